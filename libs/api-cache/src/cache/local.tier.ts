@@ -47,7 +47,7 @@ export class LocalTier {
     const watched = others.length > 0 ? [...slot.scopes, ...others] : slot.scopes;
     if (ms <= 0 || !backend.trusted || backend.changes.overtaken(mark, slot.key, watched)) return;
     const { packed, body } = entry;
-    // A method's reader keeps the body as text too, at up to two bytes a character.
+    // A method's reader keeps the body as text or as a parsed value too, at up to two bytes a character.
     const size = body.length * (slot.reader ? 3 : 1) + (packed?.body.length ?? 0) + slot.key.length + OVERHEAD_BYTES;
     if (size > this.copies.maxSize) return;
     const own = { ...entry, body: ownCopy(body), packed: packed && { ...packed, body: ownCopy(packed.body) } };

@@ -1,5 +1,6 @@
 import { ApiCacheError } from '../api-cache.error.js';
 import type { Serializer } from '../options/module-options.js';
+import { jsonCopies } from './json-copies.js';
 import { hidesState, isPlain, tagOf } from './keys.js';
 
 type Class<T = object> = abstract new (...args: never[]) => T;
@@ -82,7 +83,8 @@ export class TypedSerializer implements Serializer {
   /** A function that gives a new copy of the value each time. Throws now for a text that it cannot read. */
   reader(text: string): () => unknown {
     const tagged = text.includes('{"$":');
-    const read = (): unknown => (tagged ? this.decode(JSON.parse(text), []) : JSON.parse(text));
+    const parse = jsonCopies(text);
+    const read = tagged ? (): unknown => this.decode(parse(), []) : parse;
     const spare = [read()];
     return () => (spare.length > 0 ? spare.pop() : read());
   }
