@@ -83,14 +83,16 @@ export class Computation {
   encode({ info, body }: Content, ttl: number, tick = 0, stored?: Head): Promise<Encoded> {
     const { key, region, expiry } = this.slot;
     const createdAt = region.backend.clock.now();
-    const times = { createdAt, expiresAt: createdAt + ttl, took: Math.round(this.took), tick };
     const draft = {
       info,
       body,
       stamps: this.stamps,
       timeToIdle: expiry.timeToIdle,
       signature: this.signature,
-      ...times,
+      createdAt,
+      expiresAt: createdAt + ttl,
+      took: Math.round(this.took),
+      tick,
     };
     return region.codec.encode(key, draft, stored);
   }

@@ -29,6 +29,9 @@ export interface Head {
   readonly tail: string;
 }
 
+/** What a head says of the computation. */
+export type Run = Pick<Head, 'createdAt' | 'expiresAt' | 'took' | 'tick' | 'signature'>;
+
 export function checksum(data: string | Buffer): string {
   const sum = crc32(data);
   // In halves, since V8 prints a number that is not a small integer by its slow way for fractions.
@@ -41,18 +44,12 @@ export function timesOf({ createdAt, expiresAt }: Pick<Head, 'createdAt' | 'expi
   return `${digits(createdAt, 13)} ${digits(Math.min(expiresAt, NEVER), 13)}`;
 }
 
-export function makeHead(fields: Omit<Head, 'line'>): Head {
-  const took = digits(Math.min(fields.took, LONGEST_RUN), 9);
-  const text = [
-    VERSION,
-    timesOf(fields),
-    took,
-    digits(fields.tick, 13),
-    fields.signature,
-    fields.content,
-    fields.tail,
-  ].join(' ');
-  return { ...fields, line: [text, ' ', checksum(text), '\n'].join('') };
+export function makeHead(run: Run, content: string, tail: string): Head {
+  const { createdAt, expiresAt, took, tick, signature } = run;
+  const times = [timesOf(run), digits(Math.min(took, LONGEST_RUN), 9), digits(tick, 13)].join(' ');
+  const text = [VERSION, times, signature, content, tail].join(' ');
+  const line = [text, ' ', checksum(text), '\n'].join('');
+  return { line, createdAt, expiresAt, took, tick, signature, content, tail };
 }
 
 /** `undefined` for a line that is damaged or of another version. */

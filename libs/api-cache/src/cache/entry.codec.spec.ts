@@ -64,7 +64,10 @@ describe('the entry format', () => {
         const subject = new EntryCodec(false, cipher, LIMIT);
         const { bytes, entry } = await subject.encode('key', given);
         const forge = (rest: Buffer, times = {}) =>
-          Buffer.concat([Buffer.from(makeHead({ ...entry.head, ...times, tail: checksum(rest) }).line), rest]);
+          Buffer.concat([
+            Buffer.from(makeHead({ ...entry.head, ...times }, entry.head.content, checksum(rest)).line),
+            rest,
+          ]);
         const rest = bytes.subarray(HEAD_BYTES);
         expect((await decode(subject, forge(rest))).body).toEqual(given.body);
         await expect(decode(subject, bytes, 'other key')).rejects.toThrow();

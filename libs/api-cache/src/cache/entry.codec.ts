@@ -5,7 +5,7 @@ import { ApiCacheError } from '../api-cache.error.js';
 import type { Settings } from '../options/settings.js';
 import { HEAD_BYTES } from '../stores/cache-store.js';
 import type { Cipher } from './cipher.js';
-import { checksum, type Head, headLineOf, makeHead, parseHead, timesOf } from './entry-head.js';
+import { checksum, type Head, headLineOf, makeHead, parseHead, type Run, timesOf } from './entry-head.js';
 
 /** Brotli's default of 11 takes seconds on a large report. */
 const BROTLI_QUALITY = 5;
@@ -41,9 +41,7 @@ export interface Entry extends Content {
   view?: unknown;
 }
 
-export type Draft = Content &
-  Pick<Entry, 'stamps' | 'timeToIdle'> &
-  Pick<Head, 'createdAt' | 'expiresAt' | 'took' | 'tick' | 'signature'>;
+export type Draft = Content & Pick<Entry, 'stamps' | 'timeToIdle'> & Run;
 
 export interface Encoded {
   entry: Entry;
@@ -77,7 +75,7 @@ export class EntryCodec {
   ) {}
 
   async encode(key: string, draft: Draft, stored?: Head): Promise<Encoded> {
-    const { info, body, stamps, timeToIdle, ...times } = draft;
+    const { info, body, stamps, timeToIdle } = draft;
     const { compress, cipher } = this;
     const algorithm = compress && body.length >= compress.threshold ? compress.algorithm : undefined;
     const encoding: Encoding | undefined = algorithm === 'brotli' ? 'br' : algorithm;
@@ -87,18 +85,18 @@ export class EntryCodec {
     const sum = cipher ? randomBytes(16) : createHash('sha256').update(meta).update(infoLine).update(body).digest();
     const content = sum.toString('base64url', 0, 16);
     const packed = encoding && { encoding, body: await COMPRESSORS[encoding].pack(body) };
-    const rest = { info, body, stamps, timeToIdle, packed };
+    const entryWith = (head: Head): Entry => ({ head, info, body, stamps, timeToIdle, packed, view: undefined });
 
     if (stored?.content === content) {
-      const head = makeHead({ ...times, content, tail: stored.tail });
-      return { entry: { head, ...rest }, bytes: Buffer.from(head.line), headOnly: true };
+      const head = makeHead(draft, content, stored.tail);
+      return { entry: entryWith(head), bytes: Buffer.from(head.line), headOnly: true };
     }
     const plain = [Buffer.from(infoLine), packed?.body ?? body];
-    const payload = cipher ? [cipher.seal(Buffer.concat(plain), `${key}\n${timesOf(times)}\n${meta}`)] : plain;
+    const payload = cipher ? [cipher.seal(Buffer.concat(plain), `${key}\n${timesOf(draft)}\n${meta}`)] : plain;
     const bytes = Buffer.concat([Buffer.alloc(HEAD_BYTES), Buffer.from(meta), ...payload]);
-    const head = makeHead({ ...times, content, tail: checksum(bytes.subarray(HEAD_BYTES)) });
+    const head = makeHead(draft, content, checksum(bytes.subarray(HEAD_BYTES)));
     bytes.write(head.line);
-    return { entry: { head, ...rest }, bytes, headOnly: false };
+    return { entry: entryWith(head), bytes, headOnly: false };
   }
 
   /** Throws for an entry that cannot be trusted. Asynchronous only when it has to decompress. */
@@ -110,7 +108,15 @@ export class EntryCodec {
     const { stamps, timeToIdle, encoding, encrypted = false } = JSON.parse(meta) as Meta;
     if (encrypted !== (this.cipher !== undefined)) throw corrupt('It does not match the encryption setting.');
     const [info, body] = splitLine(this.cipher?.open(payload, `${key}\n${timesOf(head)}\n${meta}\n`) ?? payload, 0);
-    const entry = { head, info: JSON.parse(info) as unknown, body, stamps, timeToIdle, packed: undefined };
+    const entry = {
+      head,
+      info: JSON.parse(info) as unknown,
+      body,
+      stamps,
+      timeToIdle,
+      packed: undefined,
+      view: undefined,
+    };
     if (!encoding) return entry;
     return COMPRESSORS[encoding]
       .unpack(body, { maxOutputLength: this.maxBytes })

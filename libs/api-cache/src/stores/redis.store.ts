@@ -12,6 +12,8 @@ export interface Notices {
 
 const lifetime = (ttlMs: number): number => (ttlMs === Infinity ? 0 : Math.max(1, Math.ceil(ttlMs)));
 const holderOf = ({ group, token }: Lease): string => `${group}\n${token}`;
+/** ioredis writes a command faster when it has no Buffer in it, and only a damaged head needs one. */
+const bytesOf = (head: string): string | Buffer => (/[\x80-\xff]/.test(head) ? Buffer.from(head, 'latin1') : head);
 const literal = (text: string): string => text.replace(/[\\*?[\]]/g, '\\$&');
 
 /** Keys must hold no braces: a lease names its key in braces, which puts the two in one cluster slot. */
@@ -59,7 +61,7 @@ export class RedisStore implements CacheStore {
 
   async acquire(lease: Lease, ttlMs: number, expectedHead?: string): Promise<Claim> {
     const keys = [this.prefix + lease.key, this.leaseKey(lease.key, lease.lane)];
-    const expected = expectedHead === undefined ? [0, ''] : [1, Buffer.from(expectedHead, 'latin1')];
+    const expected = expectedHead === undefined ? [0, ''] : [1, bytesOf(expectedHead)];
     const args = [holderOf(lease), `${lease.group}\n`, lifetime(ttlMs), ...expected];
     const [acquired, head] = (await this.connection.run(SCRIPTS.acquire, keys, args)) as [number, Buffer];
     return { acquired: acquired === 1, head: head.toString('latin1') };
