@@ -1,7 +1,7 @@
 import { parseArgs } from 'node:util';
 
 const NUMBERS = {
-  rounds: { fallback: 5, help: 'interleaved rounds of each comparison' },
+  rounds: { fallback: 15, help: 'interleaved rounds of each comparison' },
   seconds: { fallback: 1, help: 'length of one round' },
   rows: { fallback: 100_000, help: 'active rows, at most 100000 (rows)' },
   urls: { fallback: 1_000_000, help: 'distinct URLs (soak)' },

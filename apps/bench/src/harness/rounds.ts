@@ -13,6 +13,11 @@ export function median(values: number[]): number {
   return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
 }
 
+/** The median of each round's own ratio, which a machine whose speed drifts moves less than a ratio of medians. */
+export function ratio(rates: number[], others: number[]): number {
+  return median(rates.map((rate, round) => rate / others[round]!));
+}
+
 /** Runs each entrant once a round, after one round that is thrown away. Each round starts with the next entrant. */
 export async function interleave<Name extends string, Result>(
   rounds: number,
@@ -41,7 +46,7 @@ export interface Speed {
 const MOST_RUNS = 0.25;
 
 /** For the compiler, before the round that is thrown away. Express needs longer to see as many requests. */
-const WARM_UP_SECONDS = { express: 2, fastify: 1 };
+const WARM_UP_SECONDS = { express: 6, fastify: 3 };
 const warmed = new WeakSet<AppProcess>();
 
 /** Compares the hits of several apps, all of which must give the payload of that size before and after. */

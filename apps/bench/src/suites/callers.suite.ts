@@ -1,7 +1,7 @@
 import { ADAPTERS } from '../apps/app-spec.js';
 import { authorizationOf, USERS } from '../apps/payload.js';
 import type { Rig } from '../harness/rig.js';
-import { race } from '../harness/rounds.js';
+import { race, ratio } from '../harness/rounds.js';
 import type { Call } from '../harness/wrk.js';
 import { adapterName, atLeast, figure, type Result } from '../report/result.js';
 
@@ -13,8 +13,8 @@ export const asEachUser = (path: string): Call[] =>
 
 /** Each user's own entry against one shared entry, behind the same guard. */
 export async function callers(rig: Rig): Promise<Result> {
+  const { rounds } = rig.options;
   const seconds = Math.max(LEAST_SECONDS, rig.options.seconds);
-  const rounds = Math.ceil((rig.options.rounds * rig.options.seconds) / seconds) + 1;
   const rows = [];
   for (const adapter of ADAPTERS) {
     const app = await rig.launch({ app: 'routes', contender: 'ours', adapter });
@@ -31,7 +31,7 @@ export async function callers(rig: Rig): Promise<Result> {
       ...rows.map(({ name, shared, own }) => [name, figure(shared.perSecond), figure(own.perSecond)]),
     ],
     targets: rows.map(({ name, shared, own }) =>
-      atLeast(`Per-caller hits against shared hits: ${name}`, own.perSecond / shared.perSecond, 0.8),
+      atLeast(`Per-caller hits against shared hits: ${name}`, ratio(own.rounds, shared.rounds), 0.8),
     ),
     raw: rows,
   };

@@ -2,7 +2,7 @@ import { type Adapter, ADAPTERS, CONTENDERS } from '../apps/app-spec.js';
 import { PATHS, type Size, SIZES } from '../apps/payload.js';
 import type { AppProcess } from '../harness/app.process.js';
 import type { Rig } from '../harness/rig.js';
-import { race, type Speed } from '../harness/rounds.js';
+import { race, ratio, type Speed } from '../harness/rounds.js';
 import type { Call } from '../harness/wrk.js';
 import { adapterName, atLeast, figure, type Result, type Target } from '../report/result.js';
 
@@ -25,8 +25,8 @@ export const rowName = ({ adapter, size }: Omit<HitRow, 'speeds'>): string => `$
 function targetsOf(rows: HitRow[]): Target[] {
   const against = (what: string, own: Entrant, others: readonly Entrant[], goal: (row: HitRow) => number): Target[] =>
     rows.map((row) => {
-      const best = Math.max(...others.map((other) => row.speeds[other].perSecond));
-      return atLeast(`${what}: ${rowName(row)}`, row.speeds[own].perSecond / best, goal(row));
+      const ratios = others.map((other) => ratio(row.speeds[own].rounds, row.speeds[other].rounds));
+      return atLeast(`${what}: ${rowName(row)}`, Math.min(...ratios), goal(row));
     });
   return [
     ...against('Local hits against the floor', 'ours', ['none'], () => 0.8),

@@ -1,7 +1,7 @@
 import { ADAPTERS, CONTENDERS } from '../apps/app-spec.js';
 import { PATHS, type Size, SIZES } from '../apps/payload.js';
 import type { Rig } from '../harness/rig.js';
-import { race } from '../harness/rounds.js';
+import { race, ratio } from '../harness/rounds.js';
 import { atLeast, figure, type Result } from '../report/result.js';
 import { OVER_MANAGER, rowName } from './hits.suite.js';
 
@@ -34,7 +34,7 @@ export async function manyUrls(rig: Rig): Promise<Result> {
     targets: rows.map((row) =>
       atLeast(
         `Redis hits against cache-manager, ${URLS} URLs: ${rowName(row)}`,
-        row.ours.perSecond / row.manager.perSecond,
+        ratio(row.ours.rounds, row.manager.rounds),
         OVER_MANAGER[row.size],
       ),
     ),

@@ -8,7 +8,6 @@ import { record, rowsApp } from './rows.suite.js';
 
 /** One tick of the default cron. */
 const SECONDS = 3;
-const ROUNDS = 3;
 /** Each of wrk's connections waits this long between requests, which makes about 2,000 a second. */
 const STEADY_PAUSE_MS = 15;
 
@@ -47,7 +46,7 @@ export async function replays(rig: Rig): Promise<Result> {
       redisMicros: (1e6 * ((await redisSeconds()) - redisBefore)) / runs,
     };
   };
-  const samples = await interleave(Math.min(ROUNDS, rig.options.rounds), {
+  const samples = await interleave(Math.ceil(rig.options.rounds / SECONDS), {
     'No hits': sample(),
     'Steady hits': sample(STEADY_PAUSE_MS),
     'Hits at full rate': sample(0),

@@ -1,6 +1,6 @@
 import { type Size, SIZES } from '../apps/payload.js';
 import type { Rig } from '../harness/rig.js';
-import { interleave, median } from '../harness/rounds.js';
+import { interleave, median, ratio } from '../harness/rounds.js';
 import { atLeast, figure, type Result } from '../report/result.js';
 
 const TIERS = [
@@ -33,7 +33,9 @@ export async function values(rig: Rig): Promise<Result> {
       ['', 'nestjs-api-cache', 'bentocache'],
       ...rows.map(({ name, ours, bento }) => [name, figure(ours), figure(bento)]),
     ],
-    targets: rows.map(({ name, ours, bento }) => atLeast(`\`getOrSet\` against bentocache: ${name}`, ours / bento, 1)),
+    targets: rows.map(({ name, rates }) =>
+      atLeast(`\`getOrSet\` against bentocache: ${name}`, ratio(rates.ours, rates.bento), 1),
+    ),
     raw: rows,
   };
 }
