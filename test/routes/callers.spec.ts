@@ -131,6 +131,40 @@ describe.each(ADAPTERS)('callers on %s', (adapter) => {
     expect(app.warnings().filter((line) => !line.includes('no schedule'))).toEqual([]);
   });
 
+  it('are recomputed with all that a guard put on their request, hidden fields and getters too', async () => {
+    const TENANT = Symbol('tenant');
+    let runs = 0;
+    class Decorating {
+      canActivate(context: any) {
+        Object.defineProperties(context.switchToHttp().getRequest(), {
+          user: { value: { sub: 1 } },
+          [TENANT]: { value: 'north' },
+          greeting: {
+            get(this: any) {
+              return `hello ${this.user.sub}`;
+            },
+          },
+        });
+        return true;
+      }
+    }
+    @Controller()
+    class Profile {
+      @Get('me') @UseGuards(Decorating) @ApiCached({ revalidateAfter: '0s', scope: 'caller' }) me(@Req() req: any) {
+        return { run: ++runs, seen: [req[TENANT], req.greeting, (req.raw ?? req).httpVersion, req.ip] };
+      }
+    }
+    const app = await start(adapter, { controllers: [Profile] });
+    const first = await app.get('/me');
+    expect(first.json.seen).toEqual(['north', 'hello 1', '1.1', '127.0.0.1']);
+    const later = await until(async () => {
+      const reply = await app.get('/me');
+      return reply.json.run > 1 && reply;
+    });
+    expect([state(later), later.json.seen]).toEqual(['HIT', first.json.seen]);
+    expect(Date.parse(String(later.headers.date))).not.toBeNaN();
+  });
+
   it('are scheduled with identify and resolveUser, loaded afresh, and dropped when they are gone', async () => {
     const plans = new Map([
       [1, 'free'],

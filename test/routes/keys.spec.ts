@@ -125,6 +125,25 @@ describe.each(ADAPTERS)('keys on %s', (adapter) => {
     expect(state(await app.get('/keyed/abc'))).toBe('MISS');
   });
 
+  it('get their tags from each request, though its key has been seen before', async () => {
+    @Controller()
+    class Shelves {
+      @Get('shelf')
+      @ApiCached({ scope: 'shared', tags: ({ headers }) => [String(headers['x-shelf'])] })
+      shelf() {
+        return 'shelf';
+      }
+    }
+    const app = await start(adapter, { controllers: [Shelves] });
+    const ask = (shelf: string) => () => app.get('/shelf', { 'x-shelf': shelf });
+    const cache = app.app.get(ApiCacheService);
+    expect(await states(ask('a'), ask('a'))).toEqual(['MISS', 'HIT']);
+    await cache.invalidate({ tags: ['a'] });
+    expect(await states(ask('b'), ask('b'))).toEqual(['MISS', 'HIT']);
+    await cache.invalidate({ tags: ['b'] });
+    expect(await states(ask('b'))).toEqual(['MISS']);
+  });
+
   it('are readable, the same on another replica, and apart for another version', async () => {
     const app = await start(adapter, { controllers: [Catalogue] });
     await app.get('/books/1?a=1');

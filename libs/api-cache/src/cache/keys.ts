@@ -73,11 +73,14 @@ const isSortOrder = (value: unknown): boolean => typeof value === 'string' && /^
  * imitate structure.
  */
 export class KeyWriter {
-  private text = '';
   private alwaysSort = false;
   private readonly ancestors: object[] = [];
 
-  constructor(private readonly limits: Pick<Limits, 'keyBytes' | 'keyDepth'>) {}
+  /** `text` is what another writer has written, to go on from. */
+  constructor(
+    private readonly limits: Pick<Limits, 'keyBytes' | 'keyDepth'>,
+    public text = '',
+  ) {}
 
   /**
    * The names of `value` itself are sorted. Those of nested objects keep their order, as do those of a sort order

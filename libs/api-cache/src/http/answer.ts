@@ -1,17 +1,13 @@
 import type { Encoding, Entry } from '../cache/entry.codec.js';
 import type { TypedSerializer } from '../cache/typed.serializer.js';
 import { FINISHED } from '../nest/shortcut.internals.js';
-import type { BypassReason } from '../telemetry/events.js';
 import { type HeaderValue, type Payload, type Platform, type Request, type Response, textOf } from './platform.js';
 import { type StoredResponse, tokensOf } from './response-capture.js';
-
-/** The cache's name in `Cache-Status` (RFC 9211). */
-const CACHE_NAME = 'nestjs-api-cache';
 
 /** An entry made ready to send, once for all its hits. */
 interface Prepared {
   status: number;
-  headers: [string, HeaderValue][];
+  headers: { name: string; value: HeaderValue }[];
   /** Without its `W/`. */
   tag: string;
   modifiedAt: number;
@@ -33,7 +29,7 @@ function prepare({ info, body, packed }: Entry, keyed: readonly string[], typed:
   const varies = [...vary, ...keyed, ...(mayEncode ? ['Accept-Encoding'] : [])];
   return {
     status,
-    headers: Object.entries(headers),
+    headers: Object.entries(headers).map(([name, value]) => ({ name, value })),
     tag: String(headers.etag).replace(/^W\//, ''),
     vary: varies.length > 0 ? mergeVary(undefined, varies.join()) : '',
     setsCacheControl: 'cache-control' in headers,
@@ -68,21 +64,6 @@ function privately(earlier: Parameters<typeof tokensOf>[0]): string {
   if (earlier === undefined) return 'private';
   const kept = tokensOf(earlier).filter((directive) => !/^(public|private|s-maxage=.*)$/i.test(directive));
   return ['private', ...kept].join(', ');
-}
-
-export function mark(
-  platform: Platform,
-  res: Response,
-  state: 'HIT' | 'MISS' | 'STALE' | 'BYPASS',
-  status: string,
-): void {
-  if (platform.isSent(res)) return;
-  platform.setHeader(res, 'x-cache', state);
-  platform.setHeader(res, 'cache-status', `${CACHE_NAME}; ${status}`);
-}
-
-export function markBypass(platform: Platform, res: Response, reason: BypassReason): void {
-  mark(platform, res, 'BYPASS', `fwd=bypass; detail=${reason}`);
 }
 
 /** A stored response on its way out. Outer interceptors see this in place of the handler's result. */
@@ -121,13 +102,11 @@ export class Answer {
   }
 
   send(res: Response): unknown {
-    const [platform, req, { headers, vary, setsCacheControl, plain, packed, value }] = [
-      this.#platform,
-      this.#req,
-      this.#prepared,
-    ];
+    const platform = this.#platform;
+    const req = this.#req;
+    const { headers, vary, setsCacheControl, plain, packed, value } = this.#prepared;
     res.statusCode = this.status;
-    for (const [name, header] of headers) platform.setHeader(res, name, header);
+    for (const header of headers) platform.setHeader(res, header.name, header.value);
     platform.setHeader(res, 'age', `${this.#age}`);
     if (vary) {
       const earlier = res.getHeader('vary');

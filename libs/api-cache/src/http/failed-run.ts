@@ -1,6 +1,5 @@
-import type { Socket } from 'node:net';
 import type { Computed } from '../cache/slot.js';
-import type { HeaderValue, Platform, Request, Response } from './platform.js';
+import { type HeaderValue, type Platform, type Request, type Response, socketOf } from './platform.js';
 
 /** Carries a 5xx that a handler set and did not throw, so that a stale entry may stand in for that too. */
 export class ReportedFailure extends Error {
@@ -33,7 +32,7 @@ export class AbandonedRun extends Error {
 }
 
 export function hasLeft(req: Request): boolean {
-  return (req.raw ?? (req as { socket?: Socket })).socket?.destroyed === true;
+  return socketOf(req)?.destroyed === true;
 }
 
 export function throwIfFailed(computed: Computed<unknown>, res: Response): Computed<unknown> {

@@ -3,6 +3,7 @@ import type { AbstractHttpAdapter } from '@nestjs/core';
 import { ApiCacheError } from '../api-cache.error.js';
 import { deferred, ignore, within } from '../cache/time.js';
 import {
+  copyWith,
   detachedRequest,
   detachedResponse,
   type Exchange,
@@ -14,7 +15,6 @@ import {
   type RequestLine,
   type Response,
   type Serialised,
-  setFields,
   textOf,
 } from './platform.js';
 
@@ -33,6 +33,8 @@ interface Server {
   ready(): PromiseLike<unknown>;
   routing(request: IncomingMessage, response: ServerResponse): void;
 }
+
+type Hidden = Record<symbol, unknown>;
 
 type Hook = (request: Request, reply: Reply, done: () => void) => void;
 
@@ -57,6 +59,9 @@ interface Template {
   newReply: new (raw: ServerResponse, request: Request, log: unknown) => Reply;
 }
 
+/** Node writes a string in one piece with the headers, which for a small body saves more than the copy costs. */
+const SMALL_BODY_BYTES = 2048;
+const ID = 'api-cache-replay';
 const PROBE = Symbol('probe');
 /** An app that calls `init()` and never listens, such as a worker, is made ready after this long. */
 const READY_WAIT_MS = 3000;
@@ -70,6 +75,9 @@ export class FastifyPlatform implements Platform {
   private readonly server: Server;
   private readonly listening = deferred();
   private readonly templates = new WeakMap<object, Map<string, Template>>();
+  private readonly mutedContexts = new WeakMap<RouteContext, RouteContext>();
+  /** What a muted context was last given to send. */
+  private written: unknown = null;
   private contextKey?: symbol;
   private serializerKey?: symbol;
 
@@ -108,21 +116,17 @@ export class FastifyPlatform implements Platform {
   /** Fastify itself writes to a reply that goes nowhere, so the schema for the status and the content type applies. */
   serialise(res: Response, value: unknown): Serialised | undefined {
     const { request } = res as Reply;
-    const template = this.templateOf({ req: request, res });
-    let payload: unknown = null;
-    const context = setFields(Object.create(template.context) as RouteContext, {
-      preSerialization: null,
-      onSend: [(_req: unknown, _res: unknown, written: unknown) => void (payload = written)],
-      onError: null,
-      errorHandler: { func: ignore },
-    });
-    const probe = this.pair(template, Object.assign(Object.create(request) as Request, { [this.contextKey!]: context }))
-      .res as Reply;
+    const { context, newRequest, newReply } = this.templateOf({ req: request, res });
+    const { log } = this.server;
+    const asking = new newRequest(ID, request.params, request.raw!, request.query, log, this.muted(context));
+    const probe = new newReply(detachedResponse(request.raw!), asking, log);
     const declared = res.getHeader('content-type');
     if (declared !== undefined) probe.header('content-type', String(declared));
     probe.serializer(this.serializerOf(res));
     this.adapter.reply(probe, value, res.statusCode);
 
+    const payload: unknown = this.written;
+    this.written = null;
     const contentType = probe.getHeader('content-type') as string | undefined;
     if (typeof payload === 'string') {
       return { body: Buffer.from(payload), contentType, form: typeof value === 'string' ? 'text' : 'json' };
@@ -145,8 +149,10 @@ export class FastifyPlatform implements Platform {
     const reply = res as Reply;
     if (payload.form === 'bytes' && payload.body.length === 0) return reply.send();
     // Hooks get the body that they would get without the cache, even for a 304, which Node sends without it.
-    if (this.contextOf(req).onSend) return reply.send(payload.form === 'bytes' ? payload.body : textOf(payload));
-    return reply.statusCode === 304 ? reply.send() : reply.send(payload.body);
+    const hooked = Boolean(this.contextOf(req).onSend);
+    if (reply.statusCode === 304 && !hooked) return reply.send();
+    const asText = payload.form !== 'bytes' && (hooked || payload.body.length <= SMALL_BODY_BYTES);
+    return reply.send(asText ? textOf(payload) : payload.body);
   }
 
   reply(res: Response, value: unknown): unknown {
@@ -159,13 +165,24 @@ export class FastifyPlatform implements Platform {
     const template = templates.get(name) ?? (await this.probe(line));
     this.templates.set(owner, templates.set(name, template));
     const raw = detachedRequest(line);
-    const req = new template.newRequest('api-cache-replay', {}, raw, {}, this.server.log, template.context);
+    const req = new template.newRequest(ID, {}, raw, {}, this.server.log, template.context);
     return this.pair(template, req);
   }
 
   detach(live: Exchange): Exchange {
     const raw = onDetachedSocket(live.req.raw!);
-    return this.pair(this.templateOf(live), setFields(Object.create(live.req) as Request, { raw }));
+    return this.pair(this.templateOf(live), copyWith(live.req, { raw }));
+  }
+
+  /** The route without its hooks, which serialises a result and sends nothing. */
+  private muted(context: RouteContext): RouteContext {
+    let muted = this.mutedContexts.get(context);
+    if (!muted) {
+      const onSend = [(_req: unknown, _res: unknown, written: unknown) => void (this.written = written)];
+      muted = copyWith(context, { preSerialization: null, onSend, onError: null, errorHandler: { func: ignore } });
+      this.mutedContexts.set(context, muted);
+    }
+    return muted;
   }
 
   private pair({ newReply }: Template, req: Request): Exchange {
@@ -196,10 +213,10 @@ export class FastifyPlatform implements Platform {
   }
 
   private serializerOf(res: Response): unknown {
-    return Reflect.get(res, (this.serializerKey ??= symbolOf(res, 'fastify.reply.serializer'))!);
+    return (res as unknown as Hidden)[(this.serializerKey ??= symbolOf(res, 'fastify.reply.serializer'))!];
   }
 
   private contextOf(req: Request): RouteContext {
-    return Reflect.get(req, (this.contextKey ??= symbolOf(req, 'fastify.context'))!) as RouteContext;
+    return (req as unknown as Hidden)[(this.contextKey ??= symbolOf(req, 'fastify.context'))!] as RouteContext;
   }
 }

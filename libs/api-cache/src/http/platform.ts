@@ -56,6 +56,8 @@ export interface RequestLine {
 
 /** What differs between Express and Fastify. */
 export interface Platform {
+  /** Called first for each request to a cached route. It changes only how fast the two objects are. */
+  admit?(req: Request, res: Response): void;
   routeOf(req: Request): string;
   setHeader(res: Response, name: string, value: HeaderValue): void;
   /** Whether the handler has sent the response itself. */
@@ -77,12 +79,28 @@ export interface Platform {
   detach(live: Exchange): Exchange;
 }
 
+function ownField(value: unknown): PropertyDescriptor {
+  return { value, writable: true, enumerable: true, configurable: true };
+}
+
 /** Own and writable, where the adapter may have only a getter. */
 export function setFields<T extends object>(target: T, fields: Fields): T {
-  for (const [name, value] of Object.entries(fields)) {
-    Object.defineProperty(target, name, { value, writable: true, enumerable: true, configurable: true });
-  }
+  for (const [name, value] of Object.entries(fields)) Object.defineProperty(target, name, ownField(value));
   return target;
+}
+
+/**
+ * Like `source`, but for `fields`. An object that inherited from it would have a hidden class of its own, and a few of
+ * those make the adapter's code slower for every request.
+ */
+export function copyWith<T extends object>(source: T, fields: Fields): T {
+  const members: PropertyDescriptorMap = Object.getOwnPropertyDescriptors(source);
+  for (const [name, value] of Object.entries(fields)) members[name] = ownField(value);
+  return Object.create(Object.getPrototypeOf(source) as object, members) as T;
+}
+
+export function socketOf(req: Request): Socket | undefined {
+  return (req.raw ?? (req as { socket?: Socket })).socket;
 }
 
 /** A background run must not take the end of a client's connection as a reason to stop. */
@@ -95,7 +113,7 @@ function detachedSocket(live?: Socket & { encrypted?: boolean }): Socket {
 
 /** A request that reads like `live`, on a connection that never closes. */
 export function onDetachedSocket<T extends object>(live: T): T {
-  return setFields(Object.create(live) as T, { socket: detachedSocket((live as { socket?: Socket }).socket) });
+  return copyWith(live, { socket: detachedSocket((live as { socket?: Socket }).socket) });
 }
 
 /** `as` is a function whose prototype the message should have. */

@@ -4,7 +4,14 @@ import { StreamableFile } from '@nestjs/common';
 import type { Content } from '../cache/entry.codec.js';
 import type { TypedSerializer } from '../cache/typed.serializer.js';
 import type { BypassReason } from '../telemetry/events.js';
-import { type Exchange, type HeaderValue, type Platform, type Serialised, setFields } from './platform.js';
+import {
+  type Exchange,
+  type HeaderValue,
+  type Platform,
+  type Response,
+  type Serialised,
+  setFields,
+} from './platform.js';
 
 /** The `info` of a route's entry. */
 export interface StoredResponse {
@@ -79,7 +86,11 @@ export class ResponseCapture {
     for (const name of rules.declared) this.before.delete(name);
     this.heldCookies = platform.heldCookies(res);
     this.writer = platform.writerOf(req, res);
-    // A route may set what middleware has set already, such as `no-store`, and no comparison would show that.
+    if (this.before.size > 0) this.watch(res);
+  }
+
+  /** A route may set what middleware has set already, such as `no-store`, and no comparison would show that. */
+  private watch(res: Response): void {
     for (const method of ['setHeader', 'header']) {
       const set = Reflect.get(res, method) as ((...args: unknown[]) => unknown) | undefined;
       const note = (...args: unknown[]): unknown => {

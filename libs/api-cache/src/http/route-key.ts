@@ -1,7 +1,8 @@
 import type { ExecutionContext } from '@nestjs/common';
 import { ApiCacheError } from '../api-cache.error.js';
 import { KeyWriter } from '../cache/keys.js';
-import type { Slot } from '../cache/slot.js';
+import type { Memo } from '../cache/memo.js';
+import type { Slot, SlotMaker } from '../cache/slot.js';
 import type { ApiCall } from '../options/handler-options.js';
 import { isThenable, refuse } from '../options/schema.js';
 import type { Settings } from '../options/settings.js';
@@ -33,6 +34,23 @@ export interface KeyedRequest {
 
 export type Keyed = KeyedRequest | BypassReason;
 
+/** What the text of a key led to. Hashing it and looking the new digest up would be a large part of a hit. */
+export interface KnownKey {
+  readonly digest: string;
+  /** Left out where a callback may give other tags for the same key. */
+  readonly slot?: Slot;
+}
+
+/** What a key begins with, which is the same for most requests to a route. */
+interface Address {
+  maker: SlotMaker;
+  method: string;
+  route: string;
+  hostname: string;
+  host: string;
+  text: string;
+}
+
 const NONE: never[] = [];
 
 /** What is known of a request before its caller is. */
@@ -42,6 +60,7 @@ interface Start {
   reshaped: boolean;
   query: Fields;
   args: ApiCall[];
+  replay: boolean;
 }
 
 function hasUnparsedBody(req: Request): boolean {
@@ -55,18 +74,20 @@ function hasUnparsedBody(req: Request): boolean {
   return !(req.raw ?? (req as { readableEnded?: boolean })).readableEnded;
 }
 
-function hostOf({ hostname = '' }: Request): string {
+function hostOf(hostname: string): string {
   return (hostname.includes(':') ? hostname.replace(/:\d*$/, '') : hostname).toLowerCase();
 }
 
 /** Makes the keys of one route. */
 export class RouteKeys {
   private unsound?: ApiCacheError;
+  private lastAddress?: Address;
 
   constructor(
     private readonly plan: RoutePlan,
     private readonly settings: Settings,
     private readonly platform: Platform,
+    private readonly known: Memo<KnownKey>,
   ) {}
 
   /**
@@ -79,8 +100,9 @@ export class RouteKeys {
     if (hasUnparsedBody(req)) return 'unparsed-body';
     const { headers, query } = req;
     const args = plan.hasCallbacks ? [{ params: req.params, query, body: req.body, headers, user: userOf(req) }] : NONE;
+    const replay = reshaped !== undefined;
     reshaped ??= this.isReshaped(req, execution.getArgByIndex<Response>(1));
-    const start = { req, context, reshaped, query, args };
+    const start = { req, context, reshaped, query, args, replay };
     const wanted = plan.condition ? plan.condition(...args) : true;
     if (!isThenable(wanted)) return wanted ? this.identify(execution, start) : 'condition';
     return Promise.resolve(wanted).then((yes) => (yes ? this.identify(execution, start) : 'condition'));
@@ -116,16 +138,15 @@ export class RouteKeys {
     return Promise.all([id, ...values]).then(([known, ...rest]) => this.build(start, known, rest));
   }
 
-  private build({ req, context, reshaped, query, args }: Start, id: unknown, values: unknown[]): Keyed {
+  private build({ req, context, reshaped, query, args, replay }: Start, id: unknown, values: unknown[]): Keyed {
     const { plan, settings } = this;
     const maker = plan.makers.forCall(args);
     if (maker.region.mode === 'off') return 'off';
     const caller = plan.shared ? NOBODY : callerOf(req, id, settings.secrets);
     if (caller === NOBODY && plan.needsCaller) return 'no-caller';
 
-    const method = req.method === 'HEAD' && plan.verb !== 'HEAD' ? 'GET' : req.method;
-    const [route, host] = [this.platform.routeOf(req), hostOf(req)];
-    const key = new KeyWriter(settings.limits).add(plan.id).add(maker.region.name).add(method).add(route).add(host);
+    const { method, route, host, text } = this.addressOf(req, maker);
+    const key = new KeyWriter(settings.limits, text);
     if (plan.key === undefined) key.add(req.params).addQuery(query, plan.ignores).add(req.body);
     else key.add(this.ownKey(args));
     for (const name of plan.vary) key.add(name).add(req.headers[name]);
@@ -133,11 +154,15 @@ export class RouteKeys {
     addCaller(key, caller);
 
     key.add(context);
-    const digest = (reshaped ? key.add(true) : key).digest();
+    if (reshaped) key.add(true);
+    const known = replay ? undefined : this.known.get(key.text);
+    const digest = known?.digest ?? key.digest();
     const tags = plan.makers.tagsFor(args);
+    const slot = known?.slot ?? maker.ownSlot(digest, tags);
+    if (!known && !replay) this.known.set(key.text, { digest, slot: plan.hasCallbacks ? undefined : slot });
     return {
       req,
-      slot: maker.ownSlot(digest, tags),
+      slot,
       digest,
       tags,
       caller,
@@ -150,6 +175,20 @@ export class RouteKeys {
       values,
       args,
     };
+  }
+
+  private addressOf(req: Request, maker: SlotMaker): Address {
+    const { plan, lastAddress: last } = this;
+    const { hostname = '' } = req;
+    const method = req.method === 'HEAD' && plan.verb !== 'HEAD' ? 'GET' : req.method;
+    const route = this.platform.routeOf(req);
+    if (last?.maker === maker && last.method === method && last.route === route && last.hostname === hostname)
+      return last;
+    const host = hostOf(hostname);
+    const key = new KeyWriter(this.settings.limits).add(plan.id).add(maker.region.name).add(method).add(route);
+    // Joining makes one flat string of the pieces, which is then quick to copy into each key.
+    const text = [...key.add(host).text].join('');
+    return (this.lastAddress = { maker, method, route, hostname, host, text });
   }
 
   private ownKey(args: ApiCall[]): unknown {

@@ -3,6 +3,7 @@ import type { AbstractHttpAdapter } from '@nestjs/core';
 import { ApiCacheError, describeError } from '../api-cache.error.js';
 import { inContext } from '../cache/call-context.js';
 import type { Engine } from '../cache/engine.js';
+import type { Memo } from '../cache/memo.js';
 import { judge, keyFailure } from '../cache/results.js';
 import type { Computed, Slot } from '../cache/slot.js';
 import { contextFor, type NestInternals, type Pipeline } from '../nest/internals.js';
@@ -14,7 +15,7 @@ import { holds } from '../options/schema.js';
 import { throwIfFailed } from './failed-run.js';
 import { type Exchange, type Platform, type Request, type Response, setFields } from './platform.js';
 import { ResponseCapture } from './response-capture.js';
-import { type KeyedRequest, RouteKeys } from './route-key.js';
+import { type KeyedRequest, type KnownKey, RouteKeys } from './route-key.js';
 import type { RoutePlan } from './route-plan.js';
 import type { RecordedRequest } from './route-recording.js';
 
@@ -31,6 +32,7 @@ export interface HttpRuntime {
   nest: NestInternals;
   adapter: AbstractHttpAdapter;
   platform: Platform;
+  knownKeys: Memo<KnownKey>;
 }
 
 /** Runs one route and captures its response: for a client, as a client that has been answered, or from a row. */
@@ -58,7 +60,7 @@ export class RouteRunner implements ReplayHandler {
       schedule: this.schedule,
     } = plan);
     this.className = plan.component.type.name;
-    this.keys = new RouteKeys(plan, engine.settings, platform);
+    this.keys = new RouteKeys(plan, engine.settings, platform, runtime.knownKeys);
     this.upkeep = new Upkeep(scheduler, this, plan.schedule.cron !== undefined && !plan.bypass);
     this.upkeep.checkTtl(plan.makers.usual.expiry);
   }

@@ -7,7 +7,6 @@ import {
 import { lastValueFrom, type Observable, of } from 'rxjs';
 import { hasCode } from '../api-cache.error.js';
 import { captureContext } from '../cache/call-context.js';
-import type { Entry } from '../cache/entry.codec.js';
 import type { Outcome } from '../cache/read-through.js';
 import { keyFailure } from '../cache/results.js';
 import type { Computed, Slot } from '../cache/slot.js';
@@ -16,10 +15,11 @@ import type { Presence } from '../schedule/recorder.js';
 import type { Recording } from '../schedule/replay-handler.js';
 import type { LiveCall } from '../schedule/upkeep.js';
 import type { BypassReason } from '../telemetry/events.js';
-import { Answer, mark, markBypass } from './answer.js';
+import { Answer } from './answer.js';
+import { markBypass, markHit, markMiss } from './cache-status.js';
 import { NOBODY } from './caller.js';
 import { AbandonedRun, hasLeft, rememberHeaders, ReportedFailure, throwIfFailed } from './failed-run.js';
-import type { Request, Response } from './platform.js';
+import { type Request, type Response, socketOf } from './platform.js';
 import type { Keyed, KeyedRequest } from './route-key.js';
 import type { RoutePlan } from './route-plan.js';
 import { RouteRecorder } from './route-recording.js';
@@ -56,6 +56,11 @@ class RouteCall implements LiveCall {
     return (this.described ??= { recording: this.recorder.describe(this.keyed) }).recording;
   }
 
+  /** Node can tell a client's address only while the connection is open, and remembers it once asked. */
+  retain(): void {
+    void socketOf(this.keyed.req)?.remoteAddress;
+  }
+
   recompute(): Promise<Computed<unknown>> {
     return this.runner.recompute(this.keyed, this.res, true);
   }
@@ -82,7 +87,9 @@ export class RouteInterceptor implements NestInterceptor, Shortcut {
   [SHORTCUT](execution: ExecutionContext, next: CallHandler): Served | Promise<Served> {
     // A hybrid app may run one method both as a route and as a message handler.
     if (execution.getType() !== 'http') return next.handle();
-    const [req, res] = execution.getArgs<[Request, Response]>();
+    const req = execution.getArgByIndex<Request>(0);
+    const res = execution.getArgByIndex<Response>(1);
+    this.runtime.platform.admit?.(req, res);
     const keyed = this.key(execution, req);
     return keyed instanceof Promise
       ? keyed.then((known) => this.serve(known, res, next))
@@ -150,7 +157,7 @@ export class RouteInterceptor implements NestInterceptor, Shortcut {
       if (error instanceof ReportedFailure) {
         return { status: 'bypass', reason: 'status', value: await error.resultFor(res, run) };
       }
-      mark(platform, res, 'MISS', 'fwd=uri-miss');
+      markMiss(platform, res, false);
       throw hasCode(error, 'E_CACHE_ONLY_MISS') ? new ServiceUnavailableException(undefined, { cause: error }) : error;
     }
   }
@@ -162,13 +169,11 @@ export class RouteInterceptor implements NestInterceptor, Shortcut {
     const { res, keyed } = call;
     const { entry } = outcome;
     if (outcome.status === 'bypass') markBypass(platform, res, outcome.reason);
-    else if (outcome.status === 'miss')
-      mark(platform, res, 'MISS', outcome.stored ? 'fwd=uri-miss; stored' : 'fwd=uri-miss');
-    else if (outcome.status === 'stale') mark(platform, res, 'STALE', `hit${ttlOf(outcome.entry, now)}; detail=stale`);
-    else mark(platform, res, 'HIT', `hit${ttlOf(outcome.entry, now)}; detail=${outcome.tier}`);
+    else if (outcome.status === 'miss') markMiss(platform, res, outcome.stored);
+    else markHit(platform, res, outcome.entry, now, outcome.status === 'hit' ? outcome.tier : 'stale');
     if (!entry) return of((outcome as { value: unknown }).value);
 
-    this.runner.upkeep.served(call, this.presenceOf(keyed.req), entry.head, outcome.status);
+    this.runner.upkeep.served(call, this.presenceOf(keyed.req), entry.head, outcome.status, now);
     const answer = new Answer(platform, keyed.req, entry, {
       vary: this.plan.vary,
       personal: keyed.caller !== NOBODY,
@@ -185,8 +190,4 @@ export class RouteInterceptor implements NestInterceptor, Shortcut {
     if (said === '0' || said === 'false') return 'hidden';
     return said === '1' || said === 'true' || countAllRequests ? 'active' : 'unmarked';
   }
-}
-
-function ttlOf({ head: { expiresAt } }: Entry, now: number): string {
-  return expiresAt === Infinity ? '' : `; ttl=${Math.floor((expiresAt - now) / 1000)}`;
 }

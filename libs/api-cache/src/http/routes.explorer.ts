@@ -2,6 +2,7 @@ import { Inject, Injectable } from '@nestjs/common';
 import { HttpAdapterHost, MetadataScanner } from '@nestjs/core';
 import { ApiCacheError } from '../api-cache.error.js';
 import { Engine } from '../cache/engine.js';
+import { Memo } from '../cache/memo.js';
 import { HandlerIds } from '../nest/handler-ids.js';
 import { type Component, NestInternals } from '../nest/internals.js';
 import { Scheduler } from '../schedule/scheduler.js';
@@ -98,6 +99,7 @@ export class RoutesExplorer {
       nest,
       adapter,
       platform: type === 'express' ? new ExpressPlatform(adapter) : new FastifyPlatform(adapter),
+      knownKeys: new Memo(),
     };
   }
 }

@@ -99,7 +99,7 @@ export class CacheableOperation implements ReplayHandler {
 
   /** `run` is the method, or the next `@Cacheable()` down. */
   async invoke(args: unknown[], run: () => Promise<unknown>): Promise<unknown> {
-    const { reads, reporter } = this.site.runtime.engine;
+    const { reads, reporter, clock } = this.site.runtime.engine;
     const keyed = this.tryKey(args);
     if (typeof keyed === 'string') {
       this.makers.usual.meter.bypass(keyed);
@@ -120,7 +120,7 @@ export class CacheableOperation implements ReplayHandler {
       return call.recompute();
     };
     const outcome = reads.peek(slot) ?? (await reads.fetch(slot, load));
-    if (outcome.entry) this.upkeep.served(call, 'active', outcome.entry.head, outcome.status);
+    if (outcome.entry) this.upkeep.served(call, 'active', outcome.entry.head, outcome.status, clock.now());
     return answerOf(reporter, slot, outcome, run);
   }
 

@@ -18,7 +18,7 @@ type Call = [args: unknown[], instance: object, callback: unknown, handler: unkn
 
 interface Consumer {
   [SHORTCUT]?: true;
-  intercept: (this: Consumer, chain: Chain | undefined, ...call: Call) => Promise<unknown>;
+  intercept: (this: Consumer, chain: Chain | undefined, ...call: Call) => unknown;
   createContext(
     args: unknown[],
     instance: object,
@@ -26,10 +26,11 @@ interface Consumer {
   ): ExecutionContext & { setType(type?: string): void };
 }
 
-type Reply = (result: { [FINISHED]?: true } | undefined, response: { sent?: boolean }, ...rest: unknown[]) => unknown;
+type Result = { [FINISHED]?: true } | undefined;
+type Reply = (result: Result, response: { sent?: boolean }, ...rest: unknown[]) => unknown;
 
 interface Router {
-  responseController: { apply(result: unknown, response: unknown): unknown };
+  applicationRef: { reply(response: unknown, result: unknown): unknown };
   createHandleResponseFn: (this: Router, ...args: unknown[]) => Reply;
 }
 
@@ -43,18 +44,22 @@ const PASS: NestInterceptor = { intercept: (_context, next) => next.handle() };
 function skipObservables(prototype: Consumer): void {
   const { intercept } = prototype;
 
-  async function cut(consumer: Consumer, chain: Chain, call: Call): Promise<unknown> {
+  function cut(consumer: Consumer, chain: Chain, call: Call): unknown {
     const context = consumer.createContext(call[0], call[1], call[2]);
     context.setType(call[4]);
-    const rest = (): Promise<unknown> => intercept.call(consumer, chain.with(0, PASS), ...call);
+    const rest = (): unknown => intercept.call(consumer, chain.with(0, PASS), ...call);
     const handle = (): Observable<unknown> => defer(rest as () => Promise<Observable<unknown>>).pipe(mergeAll());
-    return chain[0]![SHORTCUT]!(context, { handle });
+    const result = chain[0]![SHORTCUT]!(context, { handle }) as Result;
+    return result?.[FINISHED] ? result : Promise.resolve(result);
   }
 
   prototype.intercept = function (chain, ...call) {
     return chain?.[0]?.[SHORTCUT] ? cut(this, chain, call) : intercept.call(this, chain, ...call);
   };
 }
+
+/** A Fastify reply is a promise of its own end, which must be awaited while its hooks are still running. */
+const unsent = (response: { sent?: boolean }): unknown => (response.sent ? undefined : response);
 
 /**
  * Nest 12 files each response in a WeakMap in case a stream turns up late. That carries the whole request through
@@ -64,12 +69,11 @@ function skipStreamTracking(prototype: Router): void {
   const { createHandleResponseFn } = prototype;
   prototype.createHandleResponseFn = function (...args) {
     const usual = createHandleResponseFn.apply(this, args);
-    const direct: Reply = async (result, response) => {
-      await this.responseController.apply(result, response);
-      // A Fastify reply is a promise of its own end, which must be awaited while its hooks are still running.
-      return response.sent ? undefined : response;
+    return (result, response, ...rest) => {
+      if (!result?.[FINISHED]) return usual(result, response, ...rest);
+      const sending = this.applicationRef.reply(response, result);
+      return sending instanceof Promise ? sending.then(() => unsent(response)) : unsent(response);
     };
-    return (result, response, ...rest) => (result?.[FINISHED] ? direct : usual)(result, response, ...rest);
   };
 }
 

@@ -31,9 +31,9 @@ export class Recorder {
     presence: Presence,
     head: Head,
     computed: boolean,
+    now: number,
   ): Row | undefined {
     const { digest } = call;
-    const now = this.engine.clock.now();
     const reads = presence === 'hidden' ? 0 : 1;
     let row = table.rows.get(digest);
     const isNew = !row;

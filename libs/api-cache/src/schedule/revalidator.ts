@@ -13,6 +13,14 @@ import type { Timetable } from './timetable.js';
 const MAX_WAITING = 1000;
 const RETRY_MS = 1000;
 
+export interface Recomputable {
+  readonly slot: Slot;
+  /** Called while the caller is still there, if `recompute` is to follow. */
+  retain?(): void;
+  /** Runs the handler as this caller, after the caller has been answered. */
+  recompute(): Promise<Computed<unknown>>;
+}
+
 /** The age past which a hit recomputes its entry. */
 export function revalidationAge(schedule: Schedule, timetable: Timetable | undefined, { took }: Head): number {
   if (schedule.revalidateAfter !== undefined) return schedule.revalidateAfter;
@@ -30,16 +38,19 @@ export class Revalidator {
   ) {}
 
   /** Requests for one entry coalesce. `age` is what the entry has outlived. */
-  request(lane: object, slot: Slot, seen: Head, age: number, load: () => Promise<Computed<unknown>>): void {
+  request(lane: object, call: Recomputable, seen: Head, age: number): void {
+    const { slot } = call;
     const { key, region, meter } = slot;
     const { clock, refresher, reporter } = this.engine;
     const queuedAt = clock.now();
     const busy = this.waiting.has(key) || this.waiting.size >= MAX_WAITING || queuedAt < (this.retryAt.get(key) ?? 0);
     if (busy || region.mode !== 'read-write' || !region.backend.up || this.dispatcher.paused) return;
     this.waiting.add(key);
+    call.retain?.();
 
     const run = async (): Promise<void> => {
       const due = (head: Head | undefined): boolean => !head || head.createdAt <= seen.createdAt;
+      const load = (): Promise<Computed<unknown>> => call.recompute();
       const lagMs = clock.now() - queuedAt;
       const result = await refresher.refresh(slot, { head: seen.line, due, lagMs, keep: true, load });
       if (result.outcome === 'failed') {

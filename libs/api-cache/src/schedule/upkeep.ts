@@ -1,22 +1,18 @@
 import type { Head } from '../cache/entry-head.js';
 import type { Outcome } from '../cache/read-through.js';
-import type { Computed, Slot } from '../cache/slot.js';
 import type { Expiry } from '../options/handler-settings.js';
 import type { CallTable } from './call-table.js';
 import type { Presence } from './recorder.js';
 import type { Recording, ReplayHandler } from './replay-handler.js';
-import { revalidationAge } from './revalidator.js';
+import { type Recomputable, revalidationAge } from './revalidator.js';
 import type { Scheduler } from './scheduler.js';
 
 /** One call that is being answered. */
-export interface LiveCall {
-  readonly slot: Slot;
+export interface LiveCall extends Recomputable {
   readonly digest: string;
   readonly tags: readonly string[];
   /** Gives nothing for a call that may not be recorded. */
   describe(): Recording | undefined;
-  /** Runs the handler as this caller, after the caller has been answered. */
-  recompute(): Promise<Computed<unknown>>;
 }
 
 /** Keeps the entries of one handler fresh. It is all that routes and methods see of the scheduler. */
@@ -46,24 +42,24 @@ export class Upkeep {
   }
 
   /** After a call was answered with the entry that `head` begins. It waits for nothing. */
-  served(call: LiveCall, presence: Presence, head: Head, status: Outcome<unknown>['status']): void {
+  served(call: LiveCall, presence: Presence, head: Head, status: Outcome<unknown>['status'], now: number): void {
     const { table, scheduler } = this;
     const { schedule, name } = this.handler;
     const { mode } = call.slot.region;
     // A `null` that was shared with those who waited for it has no life, and is in no store.
     if (mode === 'read-only' || head.expiresAt <= head.createdAt) return;
     const computed = status === 'miss' || status === 'bypass';
-    const row = table && scheduler.recorder.note(table, call, presence, head, computed);
+    const row = table && scheduler.recorder.note(table, call, presence, head, computed, now);
     if (status !== 'hit') return;
 
-    const { settings, clock } = scheduler.engine;
+    const { settings } = scheduler.engine;
     if (row && row.failures === 0) {
       // Ticks look after it. By default a replica that leaves those to others leaves this to them too.
       const replaysHere = settings.refresh.enabled && !settings.refresh.runner;
       if (presence !== 'unmarked' || !(replaysHere || schedule.revalidateAfter !== undefined)) return;
     }
     const age = revalidationAge(schedule, row?.timetable ?? table?.timetable, head);
-    if (clock.now() - head.createdAt < age || (row ? row.paused : scheduler.controls.pauses(name, call.tags))) return;
-    scheduler.revalidator.request(table ?? this, call.slot, head, age, () => call.recompute());
+    if (now - head.createdAt < age || (row ? row.paused : scheduler.controls.pauses(name, call.tags))) return;
+    scheduler.revalidator.request(table ?? this, call, head, age);
   }
 }
