@@ -107,6 +107,13 @@ async function ourController(): Promise<Type> {
       return compute('1 KB');
     }
 
+    @Get('guarded/resting')
+    @UseGuards(TokenGuard)
+    @ApiCached({ ttl: '1h', revalidateAfter: '1h' })
+    resting(): Payload {
+      return compute('1 KB');
+    }
+
     @Get('shelf')
     @ApiCached({ scope: 'shared', tags: ({ query }) => [`shelf:${String(query.shelf)}`] })
     shelf(): Payload {

@@ -11,7 +11,7 @@ const LEAST_SECONDS = 3;
 export const asEachUser = (path: string): Call[] =>
   Array.from({ length: USERS }, (_, user) => ({ path, headers: { authorization: authorizationOf(user) } }));
 
-/** Each user's own entry against one shared entry, behind the same guard. */
+/** Each user's own entry against one shared entry, behind the same guard. `resting` leaves out the recomputations. */
 export async function callers(rig: Rig): Promise<Result> {
   const { rounds } = rig.options;
   const seconds = Math.max(LEAST_SECONDS, rig.options.seconds);
@@ -21,14 +21,18 @@ export async function callers(rig: Rig): Promise<Result> {
     const speeds = await race({ rounds, seconds }, '1 KB', {
       shared: [app, asEachUser('/guarded/shared')],
       own: [app, asEachUser('/guarded/own')],
+      resting: [app, asEachUser('/guarded/resting')],
     });
     rows.push({ name: adapterName(adapter), ...speeds });
     await rig.clear();
   }
   return {
     table: [
-      ['', "`scope: 'shared'`", "`scope: 'caller'`"],
-      ...rows.map(({ name, shared, own }) => [name, figure(shared.perSecond), figure(own.perSecond)]),
+      ['', "`scope: 'shared'`", "`scope: 'caller'`", "The same, `revalidateAfter: '1h'`"],
+      ...rows.map(({ name, shared, own, resting }) => [
+        name,
+        ...[shared, own, resting].map(({ perSecond }) => figure(perSecond)),
+      ]),
     ],
     targets: rows.map(({ name, shared, own }) =>
       atLeast(`Per-caller hits against shared hits: ${name}`, ratio(own.rounds, shared.rounds), 0.8),
