@@ -8,8 +8,7 @@ import { type StoredResponse, tokensOf } from './response-capture.js';
 interface Prepared {
   status: number;
   headers: { name: string; value: HeaderValue }[];
-  /** Without its `W/`. */
-  tag: string;
+  etag: string;
   modifiedAt: number;
   vary: string;
   setsCacheControl: boolean;
@@ -26,15 +25,15 @@ function prepare({ info, body, packed }: Entry, keyed: readonly string[], typed:
     form !== 'value' &&
     !headers['content-encoding'] &&
     !/no-transform/i.test(String(headers['cache-control']));
-  const varies = [...vary, ...keyed, ...(mayEncode ? ['Accept-Encoding'] : [])];
+  const varies = vary.concat(keyed, mayEncode ? ['Accept-Encoding'] : []);
   return {
     status,
-    headers: Object.entries(headers).map(([name, value]) => ({ name, value })),
-    tag: String(headers.etag).replace(/^W\//, ''),
+    headers: Object.keys(headers).map((name) => ({ name, value: headers[name]! })),
+    etag: String(headers.etag),
     vary: varies.length > 0 ? mergeVary(undefined, varies.join()) : '',
     setsCacheControl: 'cache-control' in headers,
     modifiedAt: 'last-modified' in headers ? Date.parse(String(headers['last-modified'])) : NaN,
-    plain: { body, form: form === 'value' ? 'text' : form },
+    plain: { body, form: form === 'value' ? 'text' : form, text: undefined, reused: false },
     value: form === 'value' ? typed.reader(body.toString()) : undefined,
     packed: mayEncode ? { ...packed, form: 'bytes' } : undefined,
   };
@@ -52,10 +51,11 @@ function accepts(header: HeaderValue | undefined, encoding: Encoding): boolean {
   return offer !== undefined && !/;\s*q=0(\.0*)?$/i.test(offer);
 }
 
-function isUnchanged({ method, headers }: Request, { tag, modifiedAt }: Prepared): boolean {
+function isUnchanged({ method, headers }: Request, { etag, modifiedAt }: Prepared): boolean {
   const { 'if-none-match': known, 'if-modified-since': since } = headers;
   if ((known === undefined && since === undefined) || (method !== 'GET' && method !== 'HEAD')) return false;
   if (known === undefined) return modifiedAt <= Date.parse(since!);
+  const tag = etag.replace(/^W\//, '');
   return tokensOf(known).some((each) => each === '*' || each === tag || each === `W/${tag}`);
 }
 

@@ -59,7 +59,7 @@ interface Template {
   newReply: new (raw: ServerResponse, request: Request, log: unknown) => Reply;
 }
 
-/** Node writes a string in one piece with the headers, which for a small body saves more than the copy costs. */
+/** Node writes a string in one piece with the headers, which pays for a small body that is sent many times. */
 const SMALL_BODY_BYTES = 2048;
 const ID = 'api-cache-replay';
 const PROBE = Symbol('probe');
@@ -151,7 +151,8 @@ export class FastifyPlatform implements Platform {
     // Hooks get the body that they would get without the cache, even for a 304, which Node sends without it.
     const hooked = Boolean(this.contextOf(req).onSend);
     if (reply.statusCode === 304 && !hooked) return reply.send();
-    const asText = payload.form !== 'bytes' && (hooked || payload.body.length <= SMALL_BODY_BYTES);
+    const asText = payload.form !== 'bytes' && (hooked || (payload.reused && payload.body.length <= SMALL_BODY_BYTES));
+    payload.reused = true;
     return reply.send(asText ? textOf(payload) : payload.body);
   }
 

@@ -44,6 +44,7 @@ export interface Payload {
   readonly body: Buffer;
   readonly form: Serialised['form'];
   text?: string;
+  reused?: boolean;
 }
 
 /** What a request is rebuilt from. */
