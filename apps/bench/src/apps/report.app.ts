@@ -15,6 +15,7 @@ export interface DatedReport {
 /** The demo's sales report, behind any contender. */
 export async function reportApp(spec: AppSpec, caching: Caching): Promise<AppParts> {
   const reports = new ReportsService(await new DataSource(shopOptions(spec.database)).initialize());
+  const durations: number[] = [];
 
   @Controller('reports')
   class ReportsController {
@@ -23,9 +24,12 @@ export async function reportApp(spec: AppSpec, caching: Caching): Promise<AppPar
     async sales(): Promise<DatedReport> {
       return caching.around('sales', async () => {
         handlerRuns.count++;
-        return { asOf: Date.now(), report: await reports.sales(new SalesFilter()) };
+        const asOf = Date.now();
+        const report = await reports.sales(new SalesFilter());
+        durations.push(Date.now() - asOf);
+        return { asOf, report };
       });
     }
   }
-  return { controllers: [ReportsController] };
+  return { controllers: [ReportsController], commands: () => ({ durations: () => durations }) };
 }

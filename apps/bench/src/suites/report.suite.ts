@@ -25,6 +25,8 @@ interface Felt {
   first: Wait;
   steady: Wait[];
   runs: number;
+  /** Of the handler runs that had ended by then, the first call's included. */
+  runMs: number[];
   afterQuiet: Wait;
   afterRestart: Wait;
 }
@@ -67,8 +69,9 @@ async function feel(rig: Rig, contender: Contender, database: string, ask: Ask):
   // With no cache the queue only grows, and one TTL shows that.
   const steady = await steadyTraffic(app, ask, (contender === 'none' ? 1 : TTLS) * ttlSeconds, 1.5 * first.ms);
   const runs = (await app.vitals()).handlerRuns - 1;
+  const runMs = await app.ask<number[]>('durations');
   // With no cache, every request is a first one.
-  if (contender === 'none') return { contender, first, steady, runs, afterQuiet: first, afterRestart: first };
+  if (contender === 'none') return { contender, first, steady, runs, runMs, afterQuiet: first, afterRestart: first };
 
   const quietSpell = pause((ttlSeconds + 1) * 1000);
   if (steady.some(({ ageMs }) => ageMs === undefined)) {
@@ -82,7 +85,7 @@ async function feel(rig: Rig, contender: Contender, database: string, ask: Ask):
 
   await app.close();
   app = await rig.launch(app.spec);
-  return { contender, first, steady, runs, afterQuiet, afterRestart: await ask(app) };
+  return { contender, first, steady, runs, runMs, afterQuiet, afterRestart: await ask(app) };
 }
 
 async function databaseAtRest(rig: Rig): Promise<void> {
@@ -93,7 +96,7 @@ async function databaseAtRest(rig: Rig): Promise<void> {
 
 const time = (ms: number): string => (ms < 1000 ? `${figure(ms, ms < 10 ? 1 : 0)} ms` : `${figure(ms / 1000, 1)} s`);
 
-function column({ first, steady, runs, afterQuiet, afterRestart }: Felt): Record<string, string> {
+function column({ first, steady, runs, runMs, afterQuiet, afterRestart }: Felt): Record<string, string> {
   const waits = steady.map(({ ms }) => ms);
   const unanswered = steady.filter(({ ageMs }) => ageMs === undefined).length;
   const at = (share: number): string => {
@@ -107,6 +110,7 @@ function column({ first, steady, runs, afterQuiet, afterRestart }: Felt): Record
     Maximum: at(1),
     'Unanswered at the end': `${unanswered} of ${steady.length}`,
     'Handler runs': figure(runs),
+    'The longest that ended': time(Math.max(...runMs)),
     'First request after a quiet spell': time(afterQuiet.ms),
     'Age of its data': time(afterQuiet.ageMs!),
     'First request after a restart': time(afterRestart.ms),
