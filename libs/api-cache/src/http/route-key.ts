@@ -185,9 +185,9 @@ export class RouteKeys {
     if (last?.maker === maker && last.method === method && last.route === route && last.hostname === hostname)
       return last;
     const host = hostOf(hostname);
-    const key = new KeyWriter(this.settings.limits).add(plan.id).add(maker.region.name).add(method).add(route);
-    // Joining makes one flat string of the pieces, which is then quick to copy into each key.
-    const text = [...key.add(host).text].join('');
+    const parts = [plan.id, maker.region.name, method, route, host];
+    // Joining makes one flat string, which is then quick to copy into each key.
+    const text = parts.map((part) => new KeyWriter(this.settings.limits).add(part).text).join('');
     return (this.lastAddress = { maker, method, route, hostname, host, text });
   }
 
