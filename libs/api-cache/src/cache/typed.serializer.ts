@@ -2,6 +2,7 @@ import { ApiCacheError } from '../api-cache.error.js';
 import type { Serializer } from '../options/module-options.js';
 import { jsonCopies } from './json-copies.js';
 import { hidesState, isPlain, tagOf } from './keys.js';
+import { ownField } from './own-field.js';
 
 type Class<T = object> = abstract new (...args: never[]) => T;
 
@@ -41,11 +42,6 @@ const TYPED_ARRAYS = {
 
 function unstorable(what: string): ApiCacheError {
   return new ApiCacheError('E_UNSTORABLE', `The value holds ${what}.`);
-}
-
-/** Plain assignment would change the prototype for a field named `__proto__`, and run a class's setters. */
-function define(target: object, name: string, value: unknown): void {
-  Object.defineProperty(target, name, { value, enumerable: true, writable: true, configurable: true });
 }
 
 /**
@@ -211,7 +207,8 @@ export class TypedSerializer implements Serializer {
     const instance = Object.create(known.type.prototype as object) as object;
     const at = seen.push(instance) - 1;
     if (known.codec) return (seen[at] = known.codec.decode(this.decode(data, seen)) as unknown);
-    for (const [field, value] of Object.entries(data as object)) define(instance, field, this.decode(value, seen));
+    for (const [field, value] of Object.entries(data as object))
+      Object.defineProperty(instance, field, ownField(this.decode(value, seen)));
     return instance;
   }
 }

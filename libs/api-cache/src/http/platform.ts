@@ -1,5 +1,6 @@
 import { IncomingMessage, type IncomingHttpHeaders, type OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
+import { ownField } from '../cache/own-field.js';
 
 export type HeaderValue = string | string[];
 export type Fields = Record<string, unknown>;
@@ -78,10 +79,6 @@ export interface Platform {
   rebuild(owner: object, line: RequestLine): Promise<Exchange>;
   /** A live request with a response that goes nowhere. */
   detach(live: Exchange): Exchange;
-}
-
-function ownField(value: unknown): PropertyDescriptor {
-  return { value, writable: true, enumerable: true, configurable: true };
 }
 
 /** Own and writable, where the adapter may have only a getter. */
