@@ -127,7 +127,8 @@ async function compare(
   const expected = await askAll(plain);
   expect(byPath(expected, ({ status }) => status < 300)).toEqual(byPath(expected, () => true));
 
-  for (const step of ['MISS', 'HIT', 'refreshed']) {
+  // A small body takes another way out once it has been sent before.
+  for (const step of ['MISS', 'HIT', 'sent again', 'refreshed']) {
     if (step === 'refreshed') expect(await cached.replay()).toMatchObject({ refreshed: paths.length });
     const replies = await askAll(cached);
     expect(byPath(replies, comparable), step).toEqual(byPath(expected, comparable));
