@@ -13,7 +13,7 @@ const NUMBERS = {
   'ttl-seconds': { fallback: 12, help: "every contender's TTL (report)" },
   'report-seconds': { fallback: 90, help: 'traffic at each rate of writes (track-report)' },
   dependents: { fallback: 100_000, help: 'entries that have read the written table (track-writes)' },
-  'tracked-rows': { fallback: 200_000, help: 'active rows (track-rows)' },
+  'tracked-rows': { fallback: 1_000_000, help: 'active rows (track-rows)' },
 };
 
 export type BenchOptions = Record<keyof typeof NUMBERS, number> & {

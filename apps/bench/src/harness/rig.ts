@@ -21,7 +21,7 @@ export class Rig {
   static async start(options: BenchOptions): Promise<Rig> {
     const [redis, mariaDb] = await Promise.all([
       startRedis(),
-      startMariaDb({ args: ['--innodb-buffer-pool-size=512M', '--innodb-log-file-size=128M'] }),
+      startMariaDb({ args: ['--innodb-buffer-pool-size=2G', '--innodb-log-file-size=128M'] }),
     ]);
     return new Rig(options, redis, mariaDb);
   }

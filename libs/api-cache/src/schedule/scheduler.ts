@@ -65,7 +65,7 @@ export class Scheduler {
   private readonly tracked: TrackedPacer;
   private readonly passes: TickPasses;
   private group?: string;
-  private readonly resting?: RestingCalls;
+  private readonly resting: RestingCalls;
   private manual = false;
   private readonly writes = new WriteBehind();
   private readonly events = new EventEmitter<{ paused: [boolean] }>();
@@ -101,7 +101,7 @@ export class Scheduler {
         this.share,
         () => this.ticking,
       );
-    if (regions.tracker) this.resting = new RestingCalls(regions.inUse, this.pacer, this.tracked, this.share);
+    this.resting = new RestingCalls(regions.inUse, this.pacer, regions.tracker && this.tracked, this.share);
     this.passes = new TickPasses(background, (owner, tick) => this.offerTick(owner, tick));
     this.revalidator = new Revalidator(clock, refresher, reporter, this.dispatcher);
     this.sync = new DatabaseSync(engine, repository, this.handlers, this.controls, this.writes, this.recorder);
@@ -200,19 +200,20 @@ export class Scheduler {
   /** Offers every call that follows a timetable for which `fires` is true, or `only` some of them. */
   tick(tick: number, fires: (timetable: Timetable) => boolean, only?: CallTest): void {
     if (!this.ticking || this.dispatcher.paused) return;
-    this.resting?.catchUp();
+    this.resting.catchUp();
     const firing = new Set([...this.followed].filter(fires));
     this.passes.begin(fires, { tick, firing, only }, this.handlers.values());
   }
 
   /** Gives the number of calls that it looked at. */
-  private offerTick(owner: HandlerCalls, { tick, firing, only }: Tick): number {
+  private offerTick(owner: HandlerCalls, fired: Tick): number {
+    const { tick, firing, only } = fired;
     if (!this.ticking || this.dispatcher.paused) return 0;
     const now = this.engine.clock.now();
     const request: RefreshRequest = { tick, queuedAt: now };
-    const awakeBefore = owner.awake;
+    const awake = this.resting.awake(owner, fired, now);
     const calls: ScheduledCall[] = [];
-    for (const call of this.resting?.awake(owner, firing, now) ?? owner.byDigest.values()) {
+    for (const call of awake.calls) {
       const ticks = call.active && !call.paused && call.timetable && firing.has(call.timetable);
       if (ticks && (!only || only(call))) calls.push(call);
     }
@@ -221,8 +222,7 @@ export class Scheduler {
       : { due: calls.filter((call) => this.pacer.wantsTick(call, now)), checks: [] };
     this.dispatcher.offer(owner, due, request);
     if (checks.length > 0) this.dispatcher.offer(owner, checks, { ...request, reason: 'check' });
-    // A rest that has just begun or ended has gone through all of them.
-    return (owner.awake && owner.awake === awakeBefore ? owner.awake : owner.byDigest).size;
+    return Math.max(awake.looked, this.dispatcher.queue.depthOf(owner));
   }
 
   /** The active calls in memory that match. */
@@ -320,7 +320,9 @@ export class Scheduler {
       for (const call of handlerCalls.byDigest.values()) {
         const { paused, timetable } = call;
         this.controls.apply(call);
-        if (call.paused !== paused || call.timetable !== timetable) changed.push(call);
+        if (call.paused === paused && call.timetable === timetable) continue;
+        handlerCalls.wake(call);
+        changed.push(call);
       }
     }
     const names = [...this.followed].flatMap(({ expressions, zone }) => expressions.map((each) => jobName(each, zone)));

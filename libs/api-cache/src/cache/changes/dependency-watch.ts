@@ -14,14 +14,16 @@ interface Part {
 
 /** Tells, without asking the store, that no dependency of an entry has changed. When in doubt it says that one has. */
 export class DependencyWatch {
-  private readonly parts: Part[] = [];
+  private parts: readonly Part[] = [];
 
   /** `until` is when the store must be asked again in any case. */
   constructor(public until = Infinity) {}
 
   add(backend: Backend, sequence: number, { tokens, entries }: BackendDependencies): this {
     const groups = Object.keys(tokens).map((group) => (isWatch(group) ? lapseOf(group) : group));
-    this.parts.push({ backend, sequence, groups, keys: Object.keys(entries), hasWildcard: groups.some(isWildcard) });
+    const part = { backend, sequence, groups, keys: Object.keys(entries), hasWildcard: groups.some(isWildcard) };
+    // Each recorded call holds a watch, and `push` would reserve room for sixteen more parts.
+    this.parts = this.parts.concat(part);
     return this;
   }
 

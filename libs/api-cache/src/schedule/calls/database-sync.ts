@@ -139,7 +139,7 @@ export class DatabaseSync {
     const learned = !call.active;
     if (learned || !this.writes.holds(call)) call.fill(stored);
     call.id = stored.id;
-    call.active = true;
+    handlerCalls.activate(call);
     call.readAt = Math.max(call.readAt, stored.readAt);
     handlerCalls.count(call, Math.max(call.reads, stored.readCount));
     this.controls.apply(call);
@@ -225,7 +225,7 @@ export class DatabaseSync {
   private async read(lastChangedAt: number): Promise<void> {
     if (this.cursor === undefined) return this.resume();
     if (lastChangedAt >= this.cursor) await this.follow(this.cursor);
-    if (this.repository.shared && performance.now() >= this.recountAt) await this.recount();
+    if (this.repository.shared && performance.now() >= this.recountAt) await this.recount(this.cursor);
   }
 
   private async resume(): Promise<void> {
@@ -258,18 +258,27 @@ export class DatabaseSync {
     }
   }
 
-  private async recount(): Promise<void> {
+  private async recount(cursor: number): Promise<void> {
     const counts = await this.repository.activeCounts();
-    await (this.served ? this.served.recount(this.handlers, counts) : this.reloadMiscounted(counts));
+    if (this.served) await this.served.recount(this.handlers, counts);
+    else for (const handlerCalls of await this.miscounted(counts, cursor)) await this.reload(handlerCalls);
     this.recountAt = performance.now() + RECOUNT_MS;
   }
 
-  private async reloadMiscounted(counts: Map<string, number>): Promise<void> {
-    for (const [handlerId, handlerCalls] of this.handlers) {
-      const written = [...handlerCalls.byDigest.values()].filter((call) => call.active && !this.writes.adds(call));
-      if (written.length === Math.min(counts.get(handlerId) ?? 0, handlerCalls.cap)) continue;
-      const seen = await this.load({ handlerId, active: true });
-      for (const call of written) if (!seen.has(call.digest) && !this.writes.adds(call)) handlerCalls.remove(call);
-    }
+  /** Peers insert rows all the time, so more rows than calls prove nothing until the newest rows have been read. */
+  private async miscounted(counts: Map<string, number>, cursor: number): Promise<HandlerCalls[]> {
+    const rowsOf = ({ handler, cap }: HandlerCalls): number => Math.min(counts.get(handler.id) ?? 0, cap);
+    const all = [...this.handlers.values()];
+    const unwritten = this.writes.unwrittenCounts();
+    const lostRows = all.filter((each) => rowsOf(each) < each.activeCount - (unwritten.get(each) ?? 0));
+    const lacksCalls = (each: HandlerCalls): boolean => rowsOf(each) > each.activeCount;
+    if (all.some(lacksCalls)) await this.follow(cursor);
+    return [...new Set([...lostRows, ...all.filter(lacksCalls)])];
+  }
+
+  private async reload(handlerCalls: HandlerCalls): Promise<void> {
+    const written = [...handlerCalls.byDigest.values()].filter((call) => call.active && !this.writes.adds(call));
+    const seen = await this.load({ handlerId: handlerCalls.handler.id, active: true });
+    for (const call of written) if (!seen.has(call.digest) && !this.writes.adds(call)) handlerCalls.remove(call);
   }
 }

@@ -77,6 +77,8 @@ export class ScheduledCall implements Pace {
   running?: RefreshRequest = undefined;
   /** Whether a replay that timed out is still going. */
   overrunning = false;
+  /** While ticks leave it out: the calls that will wake with it. */
+  restsAmong?: Set<ScheduledCall> = undefined;
 
   constructor(
     readonly owner: HandlerCalls,
@@ -109,7 +111,7 @@ export class ScheduledCall implements Pace {
     this.createdAt = head?.createdAt ?? 0;
     this.expiresAt = head?.expiresAt ?? 0;
     this.took = head?.took ?? 0;
-    this.owner.awake?.add(this);
+    this.owner.wake(this);
   }
 }
 
@@ -117,7 +119,9 @@ export class ScheduledCall implements Pace {
 export class HandlerCalls {
   readonly byDigest = new Map<string, ScheduledCall>();
   readonly facts: HandlerFacts;
-  /** Set while some calls rest, as `RestingCalls` decides: the others. A call joins them when it is read or replayed. */
+  /** How many of the calls are active. */
+  activeCount = 0;
+  /** Set while some calls rest, as `RestingCalls` decides: the others. */
   awake?: Set<ScheduledCall>;
   /** Calls that were read at most once, oldest first. They are evicted first. */
   private readonly oneOffs = new Set<ScheduledCall>();
@@ -165,7 +169,19 @@ export class HandlerCalls {
   count(call: ScheduledCall, reads: number): void {
     if (call.reads <= 1 && reads > 1) this.oneOffs.delete(call);
     call.reads = reads;
-    this.awake?.add(call);
+    this.wake(call);
+  }
+
+  activate(call: ScheduledCall): void {
+    if (!call.active) this.activeCount++;
+    call.active = true;
+  }
+
+  /** Has the next tick look at the call. Whatever can make a call due sooner must call this. */
+  wake(call: ScheduledCall): void {
+    call.restsAmong?.delete(call);
+    call.restsAmong = undefined;
+    if (this.awake && !this.awake.has(call) && !call.obsolete) this.awake.add(call);
   }
 
   /** Gives a call a new digest. If another call has that, this one is removed, and the other is returned. */
@@ -179,8 +195,9 @@ export class HandlerCalls {
   }
 
   remove(call: ScheduledCall): void {
-    if (this.byDigest.get(call.digest) === call) this.byDigest.delete(call.digest);
+    if (!call.obsolete && this.byDigest.delete(call.digest) && call.active) this.activeCount--;
     this.oneOffs.delete(call);
+    call.restsAmong?.delete(call);
     this.awake?.delete(call);
   }
 

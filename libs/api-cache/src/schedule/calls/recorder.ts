@@ -45,7 +45,7 @@ export class Recorder {
       const known = call?.active === true && this.isKnown(call, recording, computed);
       call ??= handlerCalls.admit(digest, reads, now);
       if (!call) return undefined;
-      call.active ||= reads > 0;
+      if (reads > 0) handlerCalls.activate(call);
       call.readAt ||= now;
       call.describedAt = now;
       call.upgraded = true;

@@ -1,6 +1,7 @@
 import type { HandlerCalls, ScheduledCall } from './handler-calls.js';
 import type { ScheduleRepository } from '../storage/schedule-repository.js';
 import type { Activity, NewRow, Runs } from '../storage/stored-row.js';
+import { Trimmer } from './trimmer.js';
 
 /** A replay's result is kept even after its call has left memory, so `maxPerHandler` does not limit these. */
 const MAX_RUNS = 200_000;
@@ -35,7 +36,7 @@ export class WriteBehind {
   private readonly fromHits = new WeakSet<ScheduledCall>();
   /** How many items the running flush has. */
   private flushing = 0;
-  private readonly grown = new Set<HandlerCalls>();
+  private readonly trimmer = new Trimmer();
 
   get size(): number {
     return this.flushing + this.moves.size + this.inserts.size + this.activity.size + this.runs.size;
@@ -52,6 +53,14 @@ export class WriteBehind {
 
   adds(call: ScheduledCall): boolean {
     return this.inserts.has(call);
+  }
+
+  /** For each handler, how many of its active calls are waiting for their insert. */
+  unwrittenCounts(): Map<HandlerCalls, number> {
+    const counts = new Map<HandlerCalls, number>();
+    for (const { active, obsolete, owner } of this.inserts.keys())
+      if (active && !obsolete) counts.set(owner, (counts.get(owner) ?? 0) + 1);
+    return counts;
   }
 
   insert(call: ScheduledCall, now: number): void {
@@ -104,7 +113,7 @@ export class WriteBehind {
       const isUnread = (call: ScheduledCall): boolean => call.id === 0 && (!call.active || this.fromHits.has(call));
       if (lookUp) for (const call of await lookUp([...activity.keys()].filter(isUnread))) inserts.delete(call);
       await repository.insert([...inserts].map(([call, createdAt]) => newRow(call, createdAt)));
-      for (const call of inserts.keys()) this.grown.add(call.owner);
+      for (const call of inserts.keys()) this.trimmer.added(call.owner, now);
       inserts.clear();
       await repository.saveActivity([...activity.values()]);
       activity.clear();
@@ -122,12 +131,9 @@ export class WriteBehind {
     } finally {
       this.flushing = 0;
     }
-    for (const handlerCalls of this.grown) {
-      for (const digest of await repository.trim(handlerCalls.handler.id, handlerCalls.cap, now)) {
-        const call = handlerCalls.byDigest.get(digest);
-        if (call && !this.inserts.has(call)) handlerCalls.remove(call);
-      }
-      this.grown.delete(handlerCalls);
-    }
+    await this.trimmer.trim(repository, now, (owner, digest) => {
+      const call = owner.byDigest.get(digest);
+      if (call && !this.inserts.has(call)) owner.remove(call);
+    });
   }
 }

@@ -92,6 +92,7 @@ export class Dispatcher {
       if (this.allows(call, request)) outcome = await this.replayer.replay(call, request, this.refresh.runner);
     } finally {
       call.running = undefined;
+      call.owner.wake(call);
       request.done?.(outcome);
       const next = this.claim(call);
       if (next) this.demand(call, next);

@@ -8,7 +8,8 @@ import type { Timetable } from '../calls/timetable.js';
 
 /** An entry's note of its last tick is believed for this long, or a replica with a fast clock could block others. */
 const SKEW_MS = 30_000;
-const MAX_LEAD_MS = 60_000;
+/** A queue that is behind brings refreshes forward by at most this. */
+export const MAX_LAG_MS = 60_000;
 
 /** Decides when a scheduled call is due for a replay. */
 export class Pacer {
@@ -32,6 +33,12 @@ export class Pacer {
   /** A first check from memory alone, which spares most calls a round trip to the store on each tick. */
   wantsTick(call: ScheduledCall, now: number, pace: Pace = call): boolean {
     return now >= call.retryAt && !this.isDormant(call, now) && (call.head === '' || this.hasRested(call, pace, now));
+  }
+
+  /** A time before which no tick wants the call unless it is read, even if its last chance comes `margin` sooner. */
+  restsUntil(call: ScheduledCall, now: number, margin: number): number {
+    if (call.head === '' || !call.handler.schedule.coolDown || call.rescheduled) return now;
+    return coolsUntil(call, call.readAt, now, this.lead(call.timetable, call) + margin);
   }
 
   /** Whether the next idle sweep will retire the call. Its replays stop now, since the sweep may be a day away. */
@@ -59,7 +66,7 @@ export class Pacer {
     const lag = this.refresh.runner ? (pace.expiresAt - pace.createdAt) / 4 : this.lagMs;
     const takeover = Math.min(this.share.takeoverMs, (pace.expiresAt - pace.createdAt) / 2);
     return (
-      Math.max(this.untilNextTick(timetable), timetable?.gaps.shortest ?? 0) + Math.min(lag, MAX_LEAD_MS) + takeover
+      Math.max(this.untilNextTick(timetable), timetable?.gaps.shortest ?? 0) + Math.min(lag, MAX_LAG_MS) + takeover
     );
   }
 

@@ -6,7 +6,7 @@ import type { Occasion } from '../../cache/operations/computation.js';
 import type { EntryDescriptor } from '../../cache/regions/entry-descriptor.js';
 import { DEFAULT_TTL, TTL_SLACK } from '../../options/handler-settings.js';
 import type { RefreshRequest, ScheduledCall, Sighting } from '../calls/handler-calls.js';
-import { lastChanceBefore } from '../calls/pacing.js';
+import { lastChanceBefore, REST_FACTOR } from '../calls/pacing.js';
 import type { Pacer } from './pacer.js';
 
 /** The gap between ticks that stands in for a call without a timetable. */
@@ -54,11 +54,20 @@ export class TrackedPacer {
     return { due, checks: [oldest] };
   }
 
-  /** Whether no tick before `until` needs the call, unless it is read, or its key, a table or a tag changes. */
-  canRest(call: ScheduledCall, now: number, until: number): boolean {
+  /** As `Pacer.restsUntil`, for a call that is not in use, and unless its key, a table or a tag changes. */
+  restsUntil(call: ScheduledCall, now: number, margin: number): number {
     const { sighting } = call;
-    if (!sighting?.standalone || sighting.head !== call.head || isInUse(call, now)) return false;
-    return this.isRestful(call, sighting, false, until);
+    if (!sighting?.standalone || sighting.head !== call.head || !this.isRestful(call, sighting, false, now)) return now;
+    const { createdAt, expiresAt, took, watch } = sighting;
+    const lastChance = this.lastChance(call, sighting, Math.min(call.expiresAt, this.checkBy(sighting, false)));
+    // At these times, its ticks begin or cease to count as skipped.
+    const turns = [call.retryAt, createdAt + REST_FACTOR * took, call.readAt + expiresAt - createdAt];
+    return Math.min(lastChance - margin, watch!.until, ...turns.filter((time) => time > now));
+  }
+
+  /** Whether a call that may rest would be due on each tick without `track`. */
+  skipsTicks(call: ScheduledCall, now: number): boolean {
+    return call.active && !call.paused && this.pacer.wantsTick(call, now, call.sighting);
   }
 
   /** Looks at the entry and what it read. Gives nothing if no replay is needed. Rejects if the store fails. */

@@ -18,6 +18,8 @@ interface Lane<T> {
   urgent: Set<T>;
   /** Taken from the end. */
   ranked: T[];
+  /** When all of `ranked` was last sorted. */
+  rankedAt: number;
 }
 
 const nearestExpiryLast = (a: Work, b: Work): number => b.expiresAt - a.expiresAt || 0;
@@ -30,6 +32,9 @@ function mostNeededLast(now: number): (a: Work, b: Work) => number {
 
 /** Work that needs no I/O would otherwise keep the event loop from serving requests. */
 const SLICE_MS = 5;
+/** A long lane is sorted whole only this often. In between, new work is ranked among the items at its front. */
+const RANK_ALL_MS = 30_000;
+const FRONT_ITEMS = 1000;
 
 /** Runs background work with bounded concurrency, fairly between handlers. */
 export class WorkQueue<T extends Work> {
@@ -49,12 +54,19 @@ export class WorkQueue<T extends Work> {
     return [...this.lanes.values()].reduce((sum, lane) => sum + lane.urgent.size + lane.ranked.length, 0);
   }
 
+  depthOf(owner: object): number {
+    return this.lanes.get(owner)?.ranked.length ?? 0;
+  }
+
   /** Queues work of one owner, nearest expiry first. If earlier work is still waiting, the most needed goes first. */
   addRanked(owner: object, items: T[], now: number): void {
     if (items.length === 0 && !this.lanes.has(owner)) return;
     const queue = this.lane(owner);
-    const left = queue.ranked.filter((item) => !item.obsolete);
-    queue.ranked = left.concat(items).sort(left.length > 0 ? mostNeededLast(now) : nearestExpiryLast);
+    const ranksAll = now - queue.rankedAt >= RANK_ALL_MS;
+    if (ranksAll) queue.rankedAt = now;
+    const left = queue.ranked.splice(ranksAll ? 0 : -FRONT_ITEMS).filter((item) => !item.obsolete);
+    const front = left.concat(items).sort(left.length > 0 ? mostNeededLast(now) : nearestExpiryLast);
+    for (const item of front) queue.ranked.push(item);
     this.pump();
   }
 
@@ -76,7 +88,7 @@ export class WorkQueue<T extends Work> {
   }
 
   private lane(key: object): Lane<T> {
-    const lane = this.lanes.get(key) ?? { urgent: new Set<T>(), ranked: [] };
+    const lane = this.lanes.get(key) ?? { urgent: new Set<T>(), ranked: [], rankedAt: 0 };
     this.lanes.set(key, lane);
     return lane;
   }

@@ -41,7 +41,11 @@ export class TickShare {
 
   /** How much earlier an entry must be refreshed, so that it outlasts the loss of the peer that it falls to. */
   get takeoverMs(): number {
-    return this.peers.allotment ? NOTICE_MS + this.leaseMs : 0;
+    return this.peers.allotment ? this.longestTakeoverMs : 0;
+  }
+
+  get longestTakeoverMs(): number {
+    return NOTICE_MS + this.leaseMs;
   }
 
   /** Whether the call falls to this replica. */
@@ -49,12 +53,16 @@ export class TickShare {
     return this.peers.allotment?.has(digest) ?? true;
   }
 
+  /** Whether a tick on this replica offers the call: it falls to it, or its peer may not know that it is needed. */
+  takes(call: ScheduledCall, now: number): boolean {
+    return this.has(call) || call.id === 0 || call.describedAt > now - SPREAD_MS || this.overdue.has(call);
+  }
+
   tick(job: string, tick: number, offer: Offer): void {
     this.open.set(job, { tick, firedAt: performance.now(), offer });
     if (!this.peers.allotment) return offer();
-    const spreadBefore = this.clock.now() - SPREAD_MS;
-    const isNew: CallTest = ({ id, describedAt }) => id === 0 || describedAt > spreadBefore;
-    offer((call) => this.overdue.delete(call) || this.has(call) || isNew(call));
+    const now = this.clock.now();
+    offer((call) => this.overdue.delete(call) || this.takes(call, now));
   }
 
   /**
