@@ -36,6 +36,17 @@ it('looks only at the calls in use, and at one that is read again', async () => 
   expect(await app.looks()).toBe(2);
 });
 
+it('leaves them out for as long as nothing changes, and counts their ticks as skipped', async () => {
+  const app = await appAtRest();
+  const scheduler = app.app.get(Scheduler);
+  const { counts } = scheduler.select({})[0]!.sighting!.tracking;
+  const [skipped, looks] = [counts.skippedTicks, vi.spyOn(scheduler.pacer, 'wantsTick')];
+  looks.mockClear();
+  await app.harness.advance('3m', { ticks: true });
+  expect(looks.mock.calls.length).toBeLessThan(CALLS);
+  expect(Math.floor((counts.skippedTicks - skipped) / CALLS)).toBe(60);
+});
+
 it('replays a resting call on the tick after its entry is invalidated', async () => {
   const app = await appAtRest();
   const { items } = await app.schedules.list();
@@ -57,10 +68,13 @@ it('does not read resting entries again when more other keys have changed than t
   const app = await appAtRest();
   const { reader, regions } = app.app.get(Scheduler).engine;
   const inspect = vi.spyOn(reader, 'inspect');
+  const { history } = regions.main.backend;
   for (let tick = 0; tick < 15; tick++) {
-    for (let key = 0; key < 4000; key++) regions.main.backend.history.keyChanged(`other ${tick} ${key}`);
+    for (let key = 0; key < 4000; key++) history.keyChanged(`other ${tick} ${key}`);
     await app.harness.advance('3s', { ticks: true });
   }
+  await app.cache.invalidate({ tags: ['another'] });
+  expect(await app.looks()).toBe(CALLS + 1);
   expect(inspect.mock.calls.length).toBeLessThan(CALLS / 2);
 });
 

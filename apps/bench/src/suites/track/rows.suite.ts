@@ -57,7 +57,8 @@ async function rest(replicas: AppProcess[]): Promise<Pick<Cost, 'restCpu' | 'res
 /** What rows cost two refreshing replicas while no table changes, with a tenth of them and with all. */
 export async function trackRows(rig: Rig): Promise<Result> {
   const most = Math.max(rig.options['tracked-rows'], 20 * ROW_HANDLERS);
-  const options = { refresh: { maxPerHandler: Math.ceil(most / ROW_HANDLERS) } };
+  // Near its cap a handler's rows are counted after each insert, which only the larger table would pay for.
+  const options = { refresh: { maxPerHandler: 2 * Math.ceil(most / ROW_HANDLERS) } };
   const database = await counterDatabase(rig.mariaDb);
   const replicas = await launchFleet(rig, database, 2, { app: 'quiet-rows', track: true, options });
   // One call of each handler is in use, and takes it through its first ticks.

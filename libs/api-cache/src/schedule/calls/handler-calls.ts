@@ -123,6 +123,8 @@ export class HandlerCalls {
   activeCount = 0;
   /** Set while some calls rest, as `RestingCalls` decides: the others. */
   awake?: Set<ScheduledCall>;
+  /** With `track`: what comes before the digest in the keys of its entries, for each region that they were seen in. */
+  readonly keyPrefixes = new Set<string>();
   /** Calls that were read at most once, oldest first. They are evicted first. */
   private readonly oneOffs = new Set<ScheduledCall>();
   /** How often each refused call has been requested, so that one that becomes popular is admitted in the end. */

@@ -1,5 +1,6 @@
 import type { Backend } from '../../cache/coherence/backend.js';
 import { digest } from '../../cache/keys/key-writer.js';
+import { groupBy } from '../../common/group-by.js';
 import type { HandlerCalls, ScheduledCall } from '../calls/handler-calls.js';
 import type { CallTest, TickShare } from '../sharing/tick-share.js';
 import { HandlerRest } from './handler-rest.js';
@@ -98,10 +99,11 @@ export class RestingCalls {
   }
 
   private wakeKeys(keys: readonly string[]): void {
+    const prefixes = [...this.rests.keys()].flatMap((owner) => [...owner.keyPrefixes].map((text) => ({ text, owner })));
+    const byPrefix = groupBy(prefixes, ({ text }) => text);
     for (const key of keys) {
-      const tail = key.slice(-DIGEST_LENGTH);
-      for (const owner of this.rests.keys()) {
-        const call = owner.byDigest.get(tail);
+      for (const { owner } of byPrefix.get(key.slice(0, -DIGEST_LENGTH)) ?? []) {
+        const call = owner.byDigest.get(key.slice(-DIGEST_LENGTH));
         if (call) owner.wake(call);
       }
     }

@@ -172,6 +172,7 @@ export class TrackedPacer {
       ({ entries }) => Object.keys(entries).length > 0,
     );
     const standalone = !isBuiltOnOthers && key.endsWith(call.digest);
+    if (standalone) call.owner.keyPrefixes.add(key.slice(0, -call.digest.length));
     const found = { head: head.line, content, createdAt, expiresAt, took, steady, elastic, standalone };
     return (call.sighting = {
       ...found,
