@@ -27,7 +27,9 @@ it('reads the table in order for a view of all calls on MariaDB, and an index fo
     await view();
     const views = statements.mock.calls.filter(([text]) => /page_id|n_active|SELECT COUNT\(\*\) AS n/.test(text));
     const plans = await Promise.all(views.map(([text, values]) => sql(`EXPLAIN ${text}`, values)));
-    return plans.flat().flatMap(({ key }) => (/^(ix|uq)_/.test(key) ? key : []));
+    // An index that holds all that is asked for needs no look at the rows.
+    const lookUps = plans.flat().filter(({ Extra }) => !/Using index(?! condition)/.test(Extra));
+    return lookUps.flatMap(({ key }) => (/^(ix|uq)_/.test(key) ? key : []));
   };
   expect(await indicesOf(() => app.schedules.handlers())).toEqual([]);
   expect(await indicesOf(() => app.schedules.list({ sort: 'readCount', offset: 100 }))).toEqual([]);

@@ -213,6 +213,19 @@ describe.each(['memory', ...Object.keys(DATABASES)])('the schedule repository in
     ]);
   });
 
+  it.each([
+    ['buckeroo', 'plumless', 'have the same CRC-32'],
+    ['Sales', 'sales', 'differ in case'],
+    ['é', '📚', 'are not ASCII'],
+  ])('sums %s and %s apart, which %s', async (first, second) => {
+    const named = (digest: string, handlerName: string) => row(digest, { handlerName });
+    const { repository } = await open(named('a', first), named('b', second), named('c', second));
+    expect(await repository.summarise()).toMatchObject([
+      { handler: first, total: 1 },
+      { handler: second, total: 2 },
+    ]);
+  });
+
   it('changes the rows that match, and lists changes in order', async () => {
     const { repository, get, digests } = await open(row('a'), row('b'));
     expect(await repository.change({}, { cron: '0 * * * *' })).toBe(2);

@@ -3,6 +3,7 @@ import { COUNT_PENDING } from '../../sql/pending-invalidations.js';
 import type { SqlConnection } from '../../sql/sql-connection.js';
 import { batches, placeholders } from '../../sql/statements.js';
 import { groupBy } from '../../common/group-by.js';
+import { sumByHandler } from './handler-sums.js';
 import type { Page, RowFilter } from './row-filter.js';
 import type { Control, HandlerSummary, RowChange, ScheduleRepository, SyncStatus } from './schedule-repository.js';
 import { ROW_FORMAT } from './schedule-repository.js';
@@ -226,27 +227,8 @@ export class SqlRepository implements ScheduleRepository {
     return new Map(rows.map((row) => [String(row.handler_id), Number(row.n)]));
   }
 
-  /** The name is converted after the grouping, which takes MySQL twice as long with the conversion in it. */
-  async summarise(): Promise<HandlerSummary[]> {
-    const [where, values] = this.where({});
-    const rows = await this.sql.query(
-      `SELECT ${this.sql.dialect.selectText('handler_name')} AS name, n, n_active, n_paused, n_failing, n_reads, n_runs, lag_ms
-        FROM (SELECT handler_name, COUNT(*) AS n, COUNT(NULLIF(status, 0)) AS n_active, COUNT(NULLIF(paused, 0)) AS n_paused,
-          COUNT(NULLIF(failure_count, 0)) AS n_failing, SUM(read_count) AS n_reads, SUM(run_count) AS n_runs,
-          MAX(last_lag_ms * status) AS lag_ms FROM ${this.tableFor({})} WHERE ${where} GROUP BY handler_name) sums
-        ORDER BY handler_name`,
-      values,
-    );
-    return rows.map((row) => ({
-      handler: String(row.name),
-      total: Number(row.n),
-      active: Number(row.n_active),
-      paused: Number(row.n_paused),
-      failing: Number(row.n_failing),
-      reads: Number(row.n_reads),
-      refreshes: Number(row.n_runs),
-      maxLagMs: Number(row.lag_ms),
-    }));
+  summarise(): Promise<HandlerSummary[]> {
+    return sumByHandler(this.sql, this.namespace);
   }
 
   async controls(): Promise<Control[]> {

@@ -43,6 +43,8 @@ export interface Dialect {
   readonly namesIndices: boolean;
   /** Follows the name of a table that a statement reads most of, where the planner needs to be told so. */
   readonly fullScanHint?: string;
+  /** A function that gives a number for a text, where grouping by that number is much faster than by the text. */
+  readonly checksumFunction?: string;
 
   columnType(column: ColumnSpec): ColumnType;
   /** Runs a migration so that it is safe for several replicas to do so at once. */

@@ -55,6 +55,7 @@ export const mysql: Dialect = {
   namesIndices: true,
   // The planner would take an index that starts with the namespace, and then look up every row by its id.
   fullScanHint: 'USE INDEX (PRIMARY)',
+  checksumFunction: 'CRC32',
 
   columnType({ kind, length }) {
     if (kind === 'text')
