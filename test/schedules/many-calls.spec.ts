@@ -56,9 +56,9 @@ describe('calls that nobody reads', () => {
     expect(shop.runs).toEqual(['sales:7']);
   });
 
-  it('follow a cron that an operator gives them', async () => {
+  it.each(['*/5 * * * * *', OFTEN.cron])('follow the cron %s that an operator gives them', async (cron) => {
     const { shop, app } = await unreadApp();
-    await app.schedules.reschedule('all', '*/5 * * * * *');
+    await app.schedules.reschedule('all', cron);
     await app.settle();
     await app.tick();
     expect(shop.runs).toHaveLength(CALLS);

@@ -318,9 +318,9 @@ export class Scheduler {
     for (const handlerCalls of this.handlers.values()) {
       if (handlerCalls.timetable) this.follow(handlerCalls.timetable);
       for (const call of handlerCalls.byDigest.values()) {
-        const { paused, timetable } = call;
+        const { paused, rescheduled, timetable } = call;
         this.controls.apply(call);
-        if (call.paused === paused && call.timetable === timetable) continue;
+        if (call.paused === paused && call.rescheduled === rescheduled && call.timetable === timetable) continue;
         handlerCalls.wake(call);
         changed.push(call);
       }

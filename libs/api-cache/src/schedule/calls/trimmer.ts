@@ -29,8 +29,11 @@ export class Trimmer {
       const { cap, handler, byDigest } = owner;
       const room = Math.min(this.room.get(owner) ?? 0, cap - byDigest.size);
       if (added < room * SHARE_OF_ROOM && now - since < LONGEST_DELAY_MS) continue;
-      const left = cap - (await repository.count({ handlerId: handler.id }));
-      if (left < 0) for (const digest of await repository.trim(handler.id, cap, now)) onDeleted(owner, digest);
+      // `trim` counts for itself, so a handler that is full needs no other count.
+      const isFull = byDigest.size >= cap;
+      const left = isFull ? 0 : cap - (await repository.count({ handlerId: handler.id }));
+      if (isFull || left < 0)
+        for (const digest of await repository.trim(handler.id, cap, now)) onDeleted(owner, digest);
       this.room.set(owner, left);
       this.grown.delete(owner);
     }

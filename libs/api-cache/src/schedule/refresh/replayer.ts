@@ -70,7 +70,7 @@ export class Replayer {
   private async upgrade(call: ScheduledCall, recorded: RecordedCall): Promise<RecordedCall> {
     const moved = await call.handler.upgrade(recorded);
     call.upgraded = true;
-    if (moved) this.recorder.move(call, moved);
+    if (moved && !call.obsolete) this.recorder.move(call, moved);
     return moved ?? recorded;
   }
 

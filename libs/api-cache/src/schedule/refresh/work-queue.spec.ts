@@ -39,3 +39,11 @@ it('ranks all of a long lane again after half a minute', async () => {
   queue.addRanked(OWNER, [], NOW + 30_000);
   expect((await drain()).slice(0, 3)).toEqual([0, 5000, 1]);
 });
+
+it('lets no work that has just been done overtake the ageing entries of a long lane', async () => {
+  const { queue, item, items, drain } = longLane();
+  for (const each of items) each.createdAt = -10 * NOW;
+  const refreshed = Array.from({ length: 2000 }, (_, at) => item(6000 + at, 50));
+  queue.addRanked(OWNER, refreshed, NOW + 3000);
+  expect((await drain()).findIndex((id) => id >= 6000)).toBe(5001);
+});

@@ -32,7 +32,7 @@ function mostNeededLast(now: number): (a: Work, b: Work) => number {
 
 /** Work that needs no I/O would otherwise keep the event loop from serving requests. */
 const SLICE_MS = 5;
-/** A long lane is sorted whole only this often. In between, new work is ranked among the items at its front. */
+/** A long lane is sorted whole only this often. In between, new work is ranked among its front, or goes last. */
 const RANK_ALL_MS = 30_000;
 const FRONT_ITEMS = 1000;
 
@@ -65,8 +65,11 @@ export class WorkQueue<T extends Work> {
     const ranksAll = now - queue.rankedAt >= RANK_ALL_MS;
     if (ranksAll) queue.rankedAt = now;
     const left = queue.ranked.splice(ranksAll ? 0 : -FRONT_ITEMS).filter((item) => !item.obsolete);
-    const front = left.concat(items).sort(left.length > 0 ? mostNeededLast(now) : nearestExpiryLast);
-    for (const item of front) queue.ranked.push(item);
+    const next = queue.ranked.at(-1);
+    const order = left.length > 0 || next ? mostNeededLast(now) : nearestExpiryLast;
+    const sorted = left.concat(items).sort(order);
+    const last = sorted.splice(0, next ? sorted.findLastIndex((item) => order(item, next) < 0) + 1 : 0);
+    queue.ranked = last.concat(queue.ranked, sorted);
     this.pump();
   }
 

@@ -71,7 +71,9 @@ export class TickShare {
    */
   noteServed(call: ScheduledCall, { createdAt, took }: EntryHead, now: number): void {
     const gap = call.timetable?.gaps.longest ?? Infinity;
-    if (now - createdAt > 2 * gap + REST_FACTOR * took) this.overdue.add(call);
+    if (now - createdAt <= 2 * gap + REST_FACTOR * took) return;
+    this.overdue.add(call);
+    call.owner.wake(call);
   }
 
   private takeOver(before: Allotment): void {
