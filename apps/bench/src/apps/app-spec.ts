@@ -7,6 +7,7 @@ export type Adapter = (typeof ADAPTERS)[number];
 /** Each contender, with its name in the tables. */
 export const CONTENDERS = {
   none: 'no cache',
+  'none-headers': "floor with a hit's headers",
   ours: 'nestjs-api-cache',
   'ours-redis': 'nestjs-api-cache, `local: false`',
   manager: 'cache-manager on Redis',

@@ -69,7 +69,7 @@ async function bentocache(spec: AppSpec): Promise<Caching> {
 
 /** Each process loads only its own contender. */
 export async function cachingFor(spec: AppSpec): Promise<Caching> {
-  if (spec.contender === 'none') return NONE;
+  if (spec.contender.startsWith('none')) return NONE;
   if (spec.contender.startsWith('ours')) return ours(spec);
   return spec.contender.startsWith('manager') ? cacheManager(spec) : bentocache(spec);
 }

@@ -6,10 +6,18 @@ import type { Caching } from './contenders.js';
 import { type Payload, PAYLOADS, type Size } from './payload.js';
 import { TokenGuard } from './token.guard.js';
 
-type Reply = ServerResponse | { header(name: string, value: string): { send(body: Buffer): unknown } };
+type FastifyReply = { header(name: string, value: string): unknown; send(body: Buffer): unknown };
+type Reply = ServerResponse | FastifyReply;
 type Answer = Payload | Promise<Payload>;
 
-const JSON_TYPE = 'application/json; charset=utf-8';
+const JSON_TYPE = { 'content-type': 'application/json; charset=utf-8' };
+/** What a local hit sends beside its type. */
+const HIT_HEADERS = {
+  'x-cache': 'HIT',
+  'cache-status': 'nestjs-api-cache; hit; ttl=180; detail=local',
+  etag: `W/"${'e'.repeat(27)}"`,
+  age: '2',
+};
 
 function compute(size: Size): Payload {
   handlerRuns.count++;
@@ -17,12 +25,19 @@ function compute(size: Size): Payload {
 }
 
 /** The least that a Nest handler can do: no interceptor, no serialisation, no ETag. */
-function floorController({ adapter }: AppSpec): Type {
+function floorController({ adapter, contender }: AppSpec): Type {
+  const headers = Object.entries(contender === 'none' ? JSON_TYPE : { ...JSON_TYPE, ...HIT_HEADERS });
   const sender = (size: Size): ((reply: Reply) => void) => {
     const body = Buffer.from(JSON.stringify(PAYLOADS[size]));
     return adapter === 'express'
-      ? (reply) => void (reply as ServerResponse).setHeader('content-type', JSON_TYPE).end(body)
-      : (reply) => void (reply as Exclude<Reply, ServerResponse>).header('content-type', JSON_TYPE).send(body);
+      ? (reply) => {
+          for (const header of headers) (reply as ServerResponse).setHeader(header[0], header[1]);
+          (reply as ServerResponse).end(body);
+        }
+      : (reply) => {
+          for (const header of headers) (reply as FastifyReply).header(header[0], header[1]);
+          (reply as FastifyReply).send(body);
+        };
   };
   const [small, large] = [sender('1 KB'), sender('100 KB')];
 
@@ -128,6 +143,6 @@ class PlainController {
 
 /** Routes whose handlers cost nothing, so that what is measured is the cache. */
 export async function routesApp(spec: AppSpec, caching: Caching): Promise<AppParts> {
-  const main = spec.contender === 'none' ? floorController(spec) : cachedController(spec, caching);
+  const main = spec.contender.startsWith('none') ? floorController(spec) : cachedController(spec, caching);
   return { controllers: [PlainController, main, ...(spec.contender === 'ours' ? [await ourController()] : [])] };
 }

@@ -7,7 +7,7 @@ const PANEL_HEIGHT = TITLE + FIELD.length * STEP + 10;
 const [WIDTH, HEIGHT] = [LABELS + 2 * (BARS + VALUES), TOP + 2 * PANEL_HEIGHT];
 
 const colourOf = (entrant: Entrant): string =>
-  entrant === 'none' ? '#57606a' : entrant.startsWith('ours') ? '#0969da' : '#d4a72c';
+  entrant.startsWith('none') ? '#57606a' : entrant.startsWith('ours') ? '#0969da' : '#d4a72c';
 
 /** Adapters go down and sizes across. Each panel has its own scale. */
 function panel(row: HitRow, index: number): string[] {

@@ -7,7 +7,7 @@ import type { Call } from '../harness/wrk.js';
 import { adapterName, atLeast, figure, type Result, type Target } from '../report/result.js';
 
 const PEERS = ['manager', 'manager-tiered', 'bento'] as const;
-export const FIELD = ['none', 'ours', 'ours-redis', ...PEERS] as const;
+export const FIELD = ['none', 'none-headers', 'ours', 'ours-redis', ...PEERS] as const;
 export type Entrant = (typeof FIELD)[number];
 
 export interface HitRow {
@@ -66,6 +66,10 @@ export async function hits(rig: Rig): Promise<Result<HitRow[]>> {
         `${entrantName(entrant)} against the fastest peer`,
         ...rows.map((row) => `${figure(lead(row, entrant, PEERS), 2)}×`),
       ]),
+      [
+        `${entrantName('ours')} against the ${entrantName('none-headers')}`,
+        ...rows.map((row) => `${figure(lead(row, 'ours', ['none-headers']), 2)}×`),
+      ],
     ],
     targets: targetsOf(rows),
     raw: rows,
