@@ -78,6 +78,16 @@ it('does not read resting entries again when more other keys have changed than t
   expect(inspect.mock.calls.length).toBeLessThan(CALLS / 2);
 });
 
+it('lets them rest through a late heartbeat, and wakes them once a change may have gone unheard', async () => {
+  const app = await appAtRest();
+  const { backend } = app.app.get(Scheduler).engine.regions.main;
+  const trusted = vi.spyOn(backend, 'trusted', 'get').mockReturnValue(false);
+  expect(await app.looks()).toBe(1);
+  trusted.mockRestore();
+  backend.history.reset();
+  expect(await app.looks()).toBe(CALLS + 1);
+});
+
 it('lets no resting entry expire', async () => {
   const app = await appAtRest({ ttl: '5m' });
   await app.harness.advance('11m', { ticks: true });

@@ -47,6 +47,8 @@ export class ScheduledCall implements Pace {
   id = 0;
   /** False while only hidden browser tabs have made this call here, unless the database has its row as active. */
   active = false;
+  /** True unless it is among its owner's calls. */
+  obsolete = true;
   /** As stored, so encrypted where that is on. */
   arguments = '';
   format = ROW_FORMAT;
@@ -98,12 +100,10 @@ export class ScheduledCall implements Pace {
     return this.active && !this.paused && !this.obsolete;
   }
 
-  get obsolete(): boolean {
-    return this.owner.byDigest.get(this.digest) !== this;
-  }
-
   fill({ id, format, arguments: stored, region, tags }: StoredRow): this {
-    return Object.assign(this, { id, format, arguments: stored, region, tags });
+    // A new row is read several times, and each copy of its text would last until a full garbage collection.
+    if (stored !== this.arguments) this.arguments = stored;
+    return Object.assign(this, { id, format, region, tags });
   }
 
   see(head: EntryHead | undefined): void {
@@ -163,6 +163,7 @@ export class HandlerCalls {
     const call = new ScheduledCall(this, digest);
     this.turnedAway.delete(digest);
     this.byDigest.set(digest, call);
+    call.obsolete = false;
     this.oneOffs.add(call);
     this.count(call, allReads - reads);
     return call;
@@ -198,6 +199,7 @@ export class HandlerCalls {
 
   remove(call: ScheduledCall): void {
     if (!call.obsolete && this.byDigest.delete(call.digest) && call.active) this.activeCount--;
+    call.obsolete = true;
     this.oneOffs.delete(call);
     call.restsAmong?.delete(call);
     this.awake?.delete(call);

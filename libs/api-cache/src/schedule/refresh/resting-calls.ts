@@ -43,7 +43,8 @@ export class RestingCalls {
     this.calm = true;
     for (const backend of this.backends) {
       const since = this.sequences.get(backend) ?? 0;
-      this.calm &&= backend.trusted && backend.history.onlyKeysChangedAfter(since);
+      // A late heartbeat wakes no call. If a change has gone unheard, the history is reset, and that wakes all.
+      this.calm &&= backend.history.onlyKeysChangedAfter(since);
       if (this.calm && this.rests.size > 0) this.wakeKeys(backend.history.keysChangedAfter(since));
     }
     this.sequences = new Map(this.backends.map((backend) => [backend, backend.sequence]));

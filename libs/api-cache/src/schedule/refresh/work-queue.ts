@@ -18,7 +18,7 @@ interface Lane<T> {
   urgent: Set<T>;
   /** Taken from the end. */
   ranked: T[];
-  /** When all of `ranked` was last sorted. */
+  /** When all of `ranked` was last sorted by need. */
   rankedAt: number;
 }
 
@@ -30,11 +30,28 @@ function mostNeededLast(now: number): (a: Work, b: Work) => number {
   return (a, b) => ageing(a) - ageing(b) || a.reads - b.reads || nearestExpiryLast(a, b);
 }
 
+/** Adds sorted items to a long sorted list, and compares them with only a few of its own. */
+function fitInto<T>(long: T[], items: readonly T[], order: (a: T, b: T) => number): void {
+  let unmoved = long.length;
+  for (const item of items) long.push(item);
+  for (let left = items.length; left > 0; left--) {
+    const item = items[left - 1]!;
+    let [low, high] = [0, unmoved];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (order(item, long[middle]!) < 0) high = middle;
+      else low = middle + 1;
+    }
+    for (; unmoved > low; unmoved--) long[unmoved + left - 1] = long[unmoved - 1]!;
+    long[low + left - 1] = item;
+  }
+}
+
 /** Work that needs no I/O would otherwise keep the event loop from serving requests. */
 const SLICE_MS = 5;
-/** A long lane is sorted whole only this often. In between, new work is ranked among its front, or goes last. */
+/** In a long queue, a lane is sorted only this often. In between, new work is fitted into the order as it was then. */
 const RANK_ALL_MS = 30_000;
-const FRONT_ITEMS = 1000;
+const LONG_QUEUE = 10_000;
 
 /** Runs background work with bounded concurrency, fairly between handlers. */
 export class WorkQueue<T extends Work> {
@@ -61,15 +78,15 @@ export class WorkQueue<T extends Work> {
   /** Queues work of one owner, nearest expiry first. If earlier work is still waiting, the most needed goes first. */
   addRanked(owner: object, items: T[], now: number): void {
     if (items.length === 0 && !this.lanes.has(owner)) return;
-    const queue = this.lane(owner);
-    const ranksAll = now - queue.rankedAt >= RANK_ALL_MS;
-    if (ranksAll) queue.rankedAt = now;
-    const left = queue.ranked.splice(ranksAll ? 0 : -FRONT_ITEMS).filter((item) => !item.obsolete);
-    const next = queue.ranked.at(-1);
-    const order = left.length > 0 || next ? mostNeededLast(now) : nearestExpiryLast;
-    const sorted = left.concat(items).sort(order);
-    const last = sorted.splice(0, next ? sorted.findLastIndex((item) => order(item, next) < 0) + 1 : 0);
-    queue.ranked = last.concat(queue.ranked, sorted);
+    const lane = this.lane(owner);
+    if (lane.ranked.length * this.lanes.size > LONG_QUEUE && now - lane.rankedAt < RANK_ALL_MS) {
+      const order = mostNeededLast(lane.rankedAt);
+      fitInto(lane.ranked, items.toSorted(order), order);
+    } else {
+      const left = lane.ranked.filter((item) => !item.obsolete);
+      lane.rankedAt = left.length > 0 ? now : 0;
+      lane.ranked = left.concat(items).sort(left.length > 0 ? mostNeededLast(now) : nearestExpiryLast);
+    }
     this.pump();
   }
 
