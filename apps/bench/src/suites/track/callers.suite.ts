@@ -24,10 +24,9 @@ export async function trackCallers(rig: Rig): Promise<Result> {
       return app!;
     }),
   );
-  const lengths = { rounds: Math.ceil(rig.options.rounds / 2), seconds: rig.options.seconds };
   const rows = [];
   for (const app of apps) {
-    const speeds = await race(lengths, '1 KB', { shared: [app, shared], own: [app, own] });
+    const speeds = await race(rig.options, '1 KB', { shared: [app, shared], own: [app, own] });
     rows.push({ name: adapterName(app.spec.adapter), ...speeds });
     await app.end();
   }
