@@ -58,3 +58,11 @@ it('gives new work its place in the middle of a long lane', async () => {
   );
   expect(await drain()).toEqual([...items.map(({ id }) => id), ...added].sort((a, b) => a - b));
 });
+
+it('brings an entry with a short TTL ahead of much-read work before it expires', async () => {
+  const { queue, item, drain } = longLane();
+  const short = { ...item(20_000), createdAt: NOW - 11_000, expiresAt: NOW + 13_000 };
+  queue.addRanked(OWNER, [short], NOW);
+  queue.addRanked(OWNER, [item(20_001, 50)], NOW + 6000);
+  expect((await drain()).slice(0, 3)).toEqual([0, 20_000, 20_001]);
+});

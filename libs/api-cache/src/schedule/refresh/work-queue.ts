@@ -20,6 +20,8 @@ interface Lane<T> {
   ranked: T[];
   /** When all of `ranked` was last sorted by need. */
   rankedAt: number;
+  /** The shortest TTL among the work that the lane has had. */
+  shortestTtl: number;
 }
 
 const nearestExpiryLast = (a: Work, b: Work): number => b.expiresAt - a.expiresAt || 0;
@@ -51,6 +53,8 @@ function fitInto<T>(long: T[], items: readonly T[], order: (a: T, b: T) => numbe
 const SLICE_MS = 5;
 /** In a long queue, a lane is sorted only this often. In between, new work is fitted into the order as it was then. */
 const RANK_ALL_MS = 30_000;
+/** With a short TTL it is sorted sooner, or an entry could pass half its TTL and expire between two sorts. */
+const RANKS_PER_TTL = 6;
 const LONG_QUEUE = 10_000;
 
 /** Runs background work with bounded concurrency, fairly between handlers. */
@@ -79,7 +83,10 @@ export class WorkQueue<T extends Work> {
   addRanked(owner: object, items: T[], now: number): void {
     if (items.length === 0 && !this.lanes.has(owner)) return;
     const lane = this.lane(owner);
-    if (lane.ranked.length * this.lanes.size > LONG_QUEUE && now - lane.rankedAt < RANK_ALL_MS) {
+    for (const { createdAt, expiresAt } of items)
+      if (expiresAt > createdAt) lane.shortestTtl = Math.min(lane.shortestTtl, expiresAt - createdAt);
+    const isRanked = now - lane.rankedAt < Math.min(RANK_ALL_MS, lane.shortestTtl / RANKS_PER_TTL);
+    if (isRanked && lane.ranked.length * this.lanes.size > LONG_QUEUE) {
       const order = mostNeededLast(lane.rankedAt);
       fitInto(lane.ranked, items.toSorted(order), order);
     } else {
@@ -108,7 +115,7 @@ export class WorkQueue<T extends Work> {
   }
 
   private lane(key: object): Lane<T> {
-    const lane = this.lanes.get(key) ?? { urgent: new Set<T>(), ranked: [], rankedAt: 0 };
+    const lane = this.lanes.get(key) ?? { urgent: new Set<T>(), ranked: [], rankedAt: 0, shortestTtl: Infinity };
     this.lanes.set(key, lane);
     return lane;
   }
